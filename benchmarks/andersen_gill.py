@@ -1,0 +1,148 @@
+"""AndersenGillRate beside its peers: python -m benchmarks.andersen_gill."""
+
+import multiprocessing
+import resource
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import best_time, duration, machine, publish, run_r, table
+from skrecur import AndersenGillRate
+from skrecur.events import from_intervals
+
+COVARIATES = [f"x{index}" for index in range(10)]
+
+
+def simulated_trial(subjects, changing=False):
+    """Start-stop rows with about 2.6 events per subject; x0 can change twice per subject."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(subjects, 10))
+    end = rng.uniform(0.5, 1.5, subjects)
+    rate = 2.5 * rng.gamma(2, 0.5, subjects) * np.exp(0.1 * values[:, 1:].sum(axis=1))
+    periods = 3 if changing else 1
+    edges = np.sort(rng.random((subjects, periods - 1)), axis=1)
+    edges = np.column_stack([np.zeros(subjects), edges, np.ones(subjects)]) * end[:, None]
+    owner, length = np.repeat(np.arange(subjects), periods), np.diff(edges).ravel()
+    first = rng.normal(size=len(owner))
+    counts = rng.poisson(rate[owner] * length * np.exp(0.1 * first))
+    period = np.repeat(np.arange(len(owner)), counts + 1)
+    event = np.append(period[1:] == period[:-1], False)
+    stop = edges[:, 1:].ravel()[period] - event * rng.random(len(period)) * length[period]
+    frame = pd.DataFrame({"id": owner[period], "stop": stop, "event": event.astype(int)})
+    frame["x0"] = first[period]
+    frame = frame.sort_values(["id", "stop"], ignore_index=True)
+    frame["start"] = frame.groupby("id")["stop"].shift(fill_value=0.0)
+    for index, name in enumerate(COVARIATES[1:], start=1):
+        frame[name] = values[frame["id"], index]
+    return frame
+
+
+def build(frame):
+    return from_intervals(
+        frame, subject="id", start="start", stop="stop", event="event", covariates=COVARIATES
+    )
+
+
+def pypi_survival(frame):
+    import survival
+
+    formula = "Surv(start, stop, event) ~ " + " + ".join(COVARIATES)
+    fit = survival.coxph(formula, frame, cluster="id", ties="breslow", timefix=False)
+    return np.ravel(fit.coefficients), np.sqrt(np.diag(fit.var))
+
+
+def surpyval(frame):
+    from surpyval.recurrent import AndersenGill
+
+    columns = frame["id"], frame["start"], frame["stop"], 1 - frame["event"], frame[COVARIATES]
+    fit = AndersenGill.fit_tvc(*(c.to_numpy() for c in columns), tie_method="breslow")
+    return fit.params, fit.standard_errors()
+
+
+def lifelines(frame):
+    from lifelines import CoxTimeVaryingFitter
+
+    # Its sandwich is not implemented for start-stop rows, so it is timed without one.
+    fit = CoxTimeVaryingFitter().fit(frame, id_col="id", event_col="event")
+    return fit.params_[COVARIATES].to_numpy(), None
+
+
+def in_python(peer, frame, repeats):
+    seconds, (coef, se) = best_time(lambda: peer(frame), repeats)
+    return {"seconds": seconds, "coef": coef, "se": se}
+
+
+def in_r(function, frame, repeats):
+    return run_r("andersen_gill.R", frame, function, repeats)
+
+
+# Each peer with the most subjects that it finishes in about a minute.
+PEERS = {
+    "PyPI survival": (partial(in_python, pypi_survival), np.inf),
+    "surpyval": (partial(in_python, surpyval), np.inf),
+    "R mets": (partial(in_r, "phreg"), np.inf),
+    "R coxph": (partial(in_r, "coxph"), 10_000),
+    "lifelines (no robust SE)": (partial(in_python, lifelines), 2_000),
+}
+
+
+def compare(subjects, changing):
+    frame = simulated_trial(subjects, changing)
+    repeats = 30 if subjects <= 100 else 3
+    X, y = build(frame)
+    fit, model = best_time(lambda: AndersenGillRate().fit(X, y), repeats + 4)
+    whole = best_time(lambda: AndersenGillRate().fit(*build(frame)), repeats + 4)[0]
+    row = {
+        "Subjects": f"{subjects:,}" + (", time-varying" if changing else ""),
+        "Events": f"{y['count'].sum():,}",
+        "`fit`": duration(fit),
+        "With `from_intervals`": duration(whole),
+    }
+    worst = 0.0
+    for name, (run, most) in PEERS.items():
+        row[name] = "not run"
+        if subjects <= most:
+            slow = subjects > 100 and name.startswith(("R ", "lifelines"))
+            peer = run(frame, 1 if slow else repeats)
+            gaps = [np.abs(peer["coef"] - model.coef_).max()]
+            if peer["se"] is not None:
+                gaps.append(np.abs(peer["se"] - model.summary()["se"].to_numpy()).max())
+            if max(gaps) > 1e-6:
+                raise AssertionError(f"{name} disagrees by {max(gaps):.2g} at {row['Subjects']}.")
+            worst, seconds = max(worst, *gaps), peer["seconds"]
+            row[name] = f"{duration(seconds)} ({seconds / fit:.1f}×, {seconds / whole:.1f}×)"
+    print(row, flush=True)
+    return row, worst
+
+
+def alone(subjects):
+    """The time and the memory of a fit, in a process of its own."""
+    X, y = build(simulated_trial(subjects))
+    seconds = best_time(lambda: AndersenGillRate().fit(X, y))[0]
+    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    tracemalloc.start()
+    AndersenGillRate().fit(X, y)
+    return seconds, tracemalloc.get_traced_memory()[1], process
+
+
+def main():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        small, large = (pool.apply(alone, [subjects]) for subjects in (100_000, 1_000_000))
+    cases = [(100, False), (2_000, False), (10_000, False), (100_000, False), (100_000, True)]
+    rows, gaps = zip(*(compare(*case) for case in cases), strict=True)
+    publish(
+        "benchmarks.md",
+        "andersen_gill",
+        table(rows),
+        f"No coefficient or robust SE differs from a peer's by more than {max(gaps):.0e}.",
+        f"At 1,000,000 subjects `fit` takes {duration(large[0])}, {large[0] / small[0]:.1f} times "
+        f"as long as at 100,000. It allocates at most {large[1] / 1e9:.2f} GB; the whole process, "
+        f"with the source table and `from_intervals`, peaks at {large[2] / 1e9:.2f} GB.",
+        machine("survival", "surpyval", "lifelines"),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Risk-set sums, the solver, sandwiches and tests. Nothing here knows an estimator."""

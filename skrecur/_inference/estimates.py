@@ -1,0 +1,131 @@
+"""Named estimates with their covariances: the summary table and Wald tests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skrecur._frames import as_list
+from skrecur._inference.hypothesis import ChiSquareTest, chi_square, normal_quantile
+from skrecur._inference.linear import independent_columns
+from skrecur._messages import listing
+from skrecur._typing import Array
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The terms of a fitted model.
+
+    Attributes
+    ----------
+    covariates
+        The positions of the terms that make up ``coef_``.
+    dropped
+        Marks terms that other terms determine. They are 0, with NaN covariances.
+    groups
+        Names that stand for several terms, such as a categorical column.
+    plain
+        For each term that is not a log ratio, the value that `z` compares it with.
+    """
+
+    names: list[str]
+    value: Array
+    covariance: Array
+    naive_covariance: Array
+    covariates: Array
+    dropped: Array
+    groups: Mapping[str, list[str]] = field(default_factory=dict)
+    plain: Mapping[str, float] = field(default_factory=dict)
+
+    def summary(self, level: float) -> pd.DataFrame:
+        """The table that every estimator shows."""
+        se = np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+        margin = normal_quantile(level) * se
+        null = np.array([self.plain.get(name, 0.0) for name in self.names])
+        log_ratio = np.where([name in self.plain for name in self.names], np.nan, self.value)
+        with np.errstate(all="ignore"):
+            z = (self.value - null) / se
+            columns = {
+                "coef": self.value,
+                "se": se,
+                "naive_se": np.sqrt(np.diag(self.naive_covariance)),
+                "z": z,
+                "p": 2 * special.ndtr(-np.abs(z)),
+                "ratio": np.exp(log_ratio),
+                "ratio_lower": np.exp(log_ratio - margin),
+                "ratio_upper": np.exp(log_ratio + margin),
+            }
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="term"))
+
+    def select(self, terms: Any) -> Array:
+        """The positions of the estimable terms among those asked for; all covariates for None."""
+        if terms is None:
+            chosen = list(self.covariates)
+        else:
+            chosen = [position for term in as_list(terms) for position in self._find(term)]
+        if len(set(chosen)) < len(chosen):
+            raise ValueError(
+                "A term is listed twice. Give each once; a contrast is a matrix, as in [[1, -1]]."
+            )
+        estimable = np.array([p for p in chosen if not self.dropped[p]], dtype=np.intp)
+        if not len(estimable):
+            raise ValueError(
+                "There is no estimable term to test"
+                + (f": {listing([self.names[p] for p in chosen])} was dropped." if chosen else ".")
+            )
+        return estimable
+
+    def _find(self, term: Any) -> list[int]:
+        if isinstance(term, int | np.integer) and 0 <= term < len(self.covariates):
+            return [int(self.covariates[term])]
+        if isinstance(term, str) and (term in self.groups or term in self.names):
+            return [self.names.index(name) for name in self.groups.get(term, [term])]
+        raise ValueError(
+            f"There is no term {term!r}. Name a column of X or one of {listing(self.names, 20)}; "
+            "wald_test takes a contrast as a matrix, as in [[1, -1]]."
+        )
+
+    def wald(self, terms: Any, null: Any) -> ChiSquareTest:
+        """Test some terms, or contrasts of the covariates, against null values."""
+        is_contrast = np.ndim(terms) == 2 or np.asarray(terms).dtype.kind == "f"
+        if is_contrast and np.size(terms):
+            contrast = self._contrast(terms)
+        else:
+            contrast = np.eye(len(self.names))[self.select(terms)]
+        used = np.flatnonzero(contrast.any(axis=0))
+        if unknown := [self.names[p] for p in used if np.isnan(self.covariance[p, p])]:
+            raise ValueError(
+                f"There is no standard error for {listing(unknown)}: see the warning from fit. "
+                "For an infinite coefficient, score_test is still valid."
+            )
+        contrast, target = contrast[:, used], null_values(null, len(contrast))
+        kept = independent_columns(contrast @ contrast.T)
+        if not kept.any() or not np.allclose(
+            contrast @ np.linalg.lstsq(contrast, target, rcond=None)[0], target
+        ):
+            raise ValueError("The contrast is zero, or its rows contradict each other.")
+        contrast = contrast[kept]
+        covariance = contrast @ self.covariance[np.ix_(used, used)] @ contrast.T
+        return chi_square(contrast @ self.value[used] - target[kept], covariance)
+
+    def _contrast(self, matrix: Any) -> Array:
+        given = np.atleast_2d(np.asarray(matrix, dtype=float))
+        if given.shape[1] != len(self.covariates) or not np.isfinite(given).all():
+            raise ValueError(
+                f"A contrast needs {len(self.covariates)} finite numbers in each row, one for "
+                f"each of {listing([self.names[p] for p in self.covariates], 20)}."
+            )
+        contrast = np.zeros((len(given), len(self.names)))
+        contrast[:, self.covariates] = given
+        return contrast
+
+
+def null_values(null: Any, size: int) -> Array:
+    """The null value of each tested term."""
+    values = np.atleast_1d(np.asarray(null, dtype=float))
+    if values.shape not in ((1,), (size,)) or not np.isfinite(values).all():
+        raise ValueError(f"null must be one finite number, or one for each of the {size} terms.")
+    return np.broadcast_to(values, size)

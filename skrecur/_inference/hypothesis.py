@@ -1,0 +1,77 @@
+"""Robust Wald and score tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skrecur._inference.linear import independent_columns, solve
+from skrecur._typing import Array
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """The result of a test.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-square distributed under the null hypothesis.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+        The probability of a larger statistic.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def chi_square(value: Array, covariance: Array, size: Array | None = None) -> ChiSquareTest:
+    """Test that a normal vector has mean zero. Variances far below `size` count as none."""
+    if not np.isfinite(covariance).all() or not independent_columns(covariance, size).all():
+        raise ValueError(
+            f"The robust covariance of the {len(value)} tested term(s) is singular: there are "
+            "too few subjects or clusters with events. Test fewer terms at once."
+        )
+    spread = np.sqrt(np.diag(covariance))
+    scaled = value / spread
+    statistic = float(scaled @ solve(covariance / np.outer(spread, spread), scaled))
+    return ChiSquareTest(statistic, len(value), float(special.chdtrc(len(value), statistic)))
+
+
+def generalised_score(
+    score: Array, scores: Array, information: Array, tested: Array, fitted: Array
+) -> ChiSquareTest:
+    """The robust score test, at a fit restricted to the null hypothesis (Boos 1992).
+
+    Parameters
+    ----------
+    score, scores
+        The estimating equations there, in total and for each cluster.
+    tested, fitted
+        The positions of the parameters held at the null, and of those estimated.
+    """
+    # Take out what estimating the other parameters has absorbed.
+    slope = solve(information[np.ix_(fitted, fitted)].T, information[np.ix_(tested, fitted)].T)
+    efficient = scores[:, tested] - scores[:, fitted] @ slope
+    meat = efficient.T @ efficient
+    size = np.maximum(np.diag(meat), 1e-9 * np.abs(np.diag(information)[tested]))
+    return chi_square(score[tested] - score[fitted] @ slope, meat, size)
+
+
+def normal_quantile(level: float) -> float:
+    """The multiple of a standard error that gives a two-sided interval at this level."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as in 0.95; got {level!r}.")
+    return float(special.ndtri(0.5 + level / 2))
+
+
+def log_interval(value: Array, se: Array, level: float) -> tuple[Array, Array]:
+    """An interval for a positive quantity, symmetric on the log scale so it stays positive."""
+    quantile = normal_quantile(level)
+    with np.errstate(over="ignore", invalid="ignore"):
+        relative = np.divide(se, value, out=np.zeros(value.shape), where=value > 0)
+        factor = np.exp(quantile * relative)
+        return value / factor, value * factor

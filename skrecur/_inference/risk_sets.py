@@ -1,0 +1,197 @@
+"""Sums over the rows at risk at each event time, without a rows × times matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skrecur import _grouped as grouped
+from skrecur._typing import Array
+from skrecur.events._spans import Events, Spans
+
+
+class Timeline:
+    """The distinct event times of each stratum, laid end to end, and where rows fall on them.
+
+    Attributes
+    ----------
+    time, stratum
+        The points of the line.
+    event_point
+        The point of each event.
+    first, after
+        Each span is at risk at the points ``first <= point < after``.
+    """
+
+    def __init__(self, spans: Spans, events: Events, row_stratum: Array) -> None:
+        self.span_row, self.events, self.row_stratum = spans.row, events, row_stratum
+        self.time, self.event_point = _distinct(events.time)
+        self.first, self.after = _rank(self.time, spans.start), _rank(self.time, spans.stop)
+        self.stratum = np.zeros(len(self.time), dtype=np.intp)
+        if row_stratum.any():
+            width = len(self.time)
+            keys, self.event_point = _distinct(row_stratum[events.row] * width + self.event_point)
+            offset = row_stratum[spans.row] * width - 1
+            self.first = _rank(keys, offset + self.first)
+            self.after = _rank(keys, offset + self.after)
+            self.stratum, self.time = keys // width, self.time[keys % width]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+def _distinct(values: Array) -> tuple[Array, Array]:
+    order = np.argsort(values)
+    ordered = values[order]
+    new = grouped.opens(ordered)
+    index = np.empty(len(values), dtype=np.intp)
+    index[order] = np.cumsum(new) - 1
+    return ordered[new], index
+
+
+def _rank(ordered: Array, values: Array) -> Array:
+    """How many ordered items are at or below each value."""
+    if values.min() == values.max():
+        return np.full(len(values), np.searchsorted(ordered, values[0], side="right"))
+    # Searching in sorted order stays in the cache, which repays the sort several times over.
+    order = np.argsort(values)
+    rank = np.empty(len(values), dtype=np.intp)
+    rank[order] = np.searchsorted(ordered, values[order], side="right")
+    return rank
+
+
+def depth_for(values: Array) -> int:
+    """How many layers `layered` needs so that the smallest of these values keeps its digits."""
+    low = values.min()
+    low = low if low > 0 else values[values > 0].min(initial=np.inf)
+    orders = np.log10(values.max()) - np.log10(low)
+    return 1 + int(np.ceil(orders / 8)) if np.isfinite(orders) and orders > 4 else 1
+
+
+def layered(add_up: Callable[[Array], Array], values: Array, depth: int) -> Array:
+    """Apply a map that only adds and subtracts, without losing small values beside large ones.
+
+    A sum over a window is a difference of cumulative sums, which cancels. So each layer takes
+    the values rounded to a grid on which all their sums are exact, and leaves the remainder
+    to the next.
+    """
+    total: Array | float = 0.0
+    for _ in range(depth - 1):
+        grid = np.ldexp(4.0, np.frexp(np.abs(values).sum(axis=0))[1])
+        coarse = (values + grid) - grid
+        total, values = total + add_up(coarse), values - coarse
+    return add_up(values) if depth == 1 else total + add_up(values)
+
+
+def scale_rows(factor: Array, values: Array) -> Array:
+    """Multiply a vector, or each row of a matrix, by its factor."""
+    return values * (factor if values.ndim == 1 else factor[:, None])
+
+
+def _by_row(position: Array, row: Array, data: Array, shape: tuple[int, int]) -> sparse.csc_array:
+    pointers = np.append(0, np.cumsum(np.bincount(row, minlength=shape[1])))
+    return sparse.csc_array((data, position, pointers), shape=shape)
+
+
+class RiskSets:
+    """Linear maps between rows and the terms of a partial likelihood.
+
+    A *bin* is a run of points that share a risk set. With Breslow's ties a bin is one *term*.
+    With Efron's, a bin of d tied events is d terms, and the k-th of them leaves out k/d of
+    each row that has an event there. Callers see only terms, and so need not know the ties.
+
+    Parameters
+    ----------
+    merge
+        Whether points share bins. Otherwise each point is its own bin.
+    """
+
+    def __init__(
+        self, timeline: Timeline, weight: Array, efron: bool = False, merge: bool = True
+    ) -> None:
+        self.timeline, self.row_weight, self.efron = timeline, weight, efron
+        edge = np.full(len(timeline) + 1, efron or not merge)
+        edge[timeline.first] = edge[timeline.after] = True
+        edge[0], edge[-1] = False, True
+        number = np.cumsum(edge)
+        self.point_bin, self.bins = number[:-1], int(number[-1])
+        self._edges = self._edge_matrix(number[timeline.first], number[timeline.after])
+        events = timeline.events
+        event_bin = self.point_bin[timeline.event_point]
+        self.events = _by_row(event_bin, events.row, events.number, (self.bins, len(weight)))
+        self.bin_weight = self.events @ weight
+        self.term_weight = self.bin_weight
+        if efron:
+            ties = np.bincount(event_bin, events.number, self.bins).astype(np.intp)
+            self._term_bin, position = grouped.expand(ties)
+            self._left_out = position / ties[self._term_bin]
+            self.term_weight = (self.bin_weight / ties)[self._term_bin]
+
+    def _edge_matrix(self, first: Array, after: Array) -> sparse.csc_array:
+        """+1 at the last bin of each span, and -1 at the bin before its first."""
+        position = np.column_stack([after, first]).ravel() - 1
+        used = np.flatnonzero(np.repeat(after > first, 2) & (position >= 0))
+        row, sign = self.timeline.span_row[used >> 1], 1.0 - 2.0 * (used & 1)
+        self._cancels = bool((sign < 0).any())
+        return _by_row(position[used], row, sign, (self.bins, len(self.row_weight)))
+
+    @cached_property
+    def tied(self) -> sparse.csc_array:
+        """Bins × rows: 1 where the row has any event in the bin."""
+        tied = self.events.copy()
+        tied.sum_duplicates()
+        tied.data[:] = 1.0
+        return tied
+
+    def sums(self, risk: Array, values: Array, depth: int) -> Array:
+        """For each term, the sum of ``risk * values`` over the rows at risk."""
+        edges = self._edges
+        if depth > 1 and self._cancels:
+            result = layered(lambda v: _from_the_end(edges @ v), scale_rows(risk, values), depth)
+        else:
+            # Scaling the sparse matrix spares a copy of the values.
+            data = edges.data * np.repeat(risk, np.diff(edges.indptr))
+            scaled = sparse.csc_array((data, edges.indices, edges.indptr), shape=edges.shape)
+            result = _from_the_end(scaled @ values)
+        if not self.efron:
+            return result
+        tied = self.tied @ scale_rows(risk, values)
+        return result[self._term_bin] - scale_rows(self._left_out, tied[self._term_bin])
+
+    def accumulate(self, values: Array, depth: int) -> Array:
+        """For each row, the sum of the terms' values over its time at risk."""
+        result = layered(
+            lambda v: self._edges.T @ np.cumsum(v, axis=0),
+            self.to_bins(values),
+            depth if self._cancels else 1,
+        )
+        return result - self.tied.T @ self.left_out(values) if self.efron else result
+
+    def at_events(self, values: Array) -> Array:
+        """For each row, the sum of the terms' values over its events."""
+        return self.events.T @ self.bin_means(values)
+
+    def to_bins(self, values: Array) -> Array:
+        """Sum the terms of each bin."""
+        return grouped.totals(self._term_bin, values, self.bins) if self.efron else values
+
+    def to_terms(self, values: Array) -> Array:
+        """Give each term the value of its bin."""
+        return values[self._term_bin] if self.efron else values
+
+    def bin_means(self, values: Array) -> Array:
+        """Average the terms of each bin."""
+        if not self.efron:
+            return values
+        return scale_rows(1 / np.bincount(self._term_bin), self.to_bins(values))
+
+    def left_out(self, values: Array) -> Array:
+        """The part of each bin's sum that Efron's method takes from a row with an event there."""
+        return self.to_bins(scale_rows(self._left_out, values))
+
+
+def _from_the_end(values: Array) -> Array:
+    # Summing backwards never subtracts when everyone enters at time 0.
+    np.cumsum(values[::-1], axis=0, out=values[::-1])
+    return values

@@ -1,0 +1,57 @@
+"""Robust covariances from each cluster's part in the estimating equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from skrecur._inference.linear import inverse
+from skrecur._typing import Array
+
+# The jackknife refits without at most this many clusters, so that its cost stays linear.
+_MOST_REFITS = 250
+_NEGLIGIBLE_LEVERAGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The independent unit to which each row belongs, numbered from 0."""
+
+    of_row: Array
+    size: int
+
+    def total(self, values: Array) -> Array:
+        """Sum values of rows over each cluster."""
+        rows = len(self.of_row)
+        if rows == self.size and np.all(self.of_row[1:] > self.of_row[:-1]):
+            return values
+        shape = (self.size, rows)
+        return sparse.csc_array((np.ones(rows), self.of_row, np.arange(rows + 1)), shape) @ values
+
+
+def influence(scores: Array, information: Array) -> Array:
+    """How far each cluster moves the estimate, from its scores (clusters × parameters)."""
+    return scores @ inverse(information).T
+
+
+def sandwich(influences: Array) -> Array:
+    """The covariance of an estimate that is a sum of independent influences."""
+    return influences.T @ influences
+
+
+def jackknife(influences: Array, leverage: Array, shift_without: Callable[[int], Array]) -> Array:
+    """Influences whose sandwich is the leave-one-cluster-out jackknife.
+
+    `shift_without` refits and gives the estimate minus the estimate without a cluster. With
+    many clusters only those of high leverage are refitted: the first-order influence of any
+    other is within a fraction, about its leverage, of the refit.
+    """
+    size = len(influences)
+    chosen = np.argsort(-leverage, kind="stable")[:_MOST_REFITS]
+    if size > _MOST_REFITS:
+        chosen = chosen[leverage[chosen] > _NEGLIGIBLE_LEVERAGE]
+    shifts = influences.copy()
+    for cluster in chosen:
+        shifts[cluster] = shift_without(int(cluster))
+    return (shifts - shifts.mean(axis=0)) * np.sqrt((size - 1) / size)

@@ -1,0 +1,25 @@
+"""Build, check and reshape event arrays.
+
+An event array ``y`` is a NumPy structured array, row for row with the covariates ``X``.
+One row is one subject; a subject takes further rows only where a covariate changes.
+Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
+"""
+
+from skrecur.events._exact import from_event_log, from_intervals, from_times, from_wide
+from skrecur.events._panels import from_panels
+from skrecur.events._reshape import censor_at, cut_at, remove_episodes, to_panels
+from skrecur.events._tables import describe, to_frame
+
+__all__ = [
+    "censor_at",
+    "cut_at",
+    "describe",
+    "from_event_log",
+    "from_intervals",
+    "from_panels",
+    "from_times",
+    "from_wide",
+    "remove_episodes",
+    "to_frame",
+    "to_panels",
+]

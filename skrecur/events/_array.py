@@ -1,0 +1,258 @@
+"""The event array that users hold, and the flat form that computations use."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur import _grouped as grouped
+from skrecur._messages import refuse
+from skrecur._typing import Array
+from skrecur.events._spans import Events, Spans
+
+_PLAIN = {
+    "start": float,
+    "stop": float,
+    "count": np.int64,
+    "terminal": bool,
+    "baseline_count": float,
+    "baseline_duration": float,
+}
+# Ragged fields hold tuples: they print, compare and pickle well, and cannot be changed in place.
+_EXACT = ("times", "gaps")
+_PANEL = ("visits", "counts")
+
+_HAND_EDITED = (
+    "Do not edit y by hand: use skrecur.events.censor_at, or rebuild it from the source table."
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The plain fields of an event array. A missing baseline is NaN."""
+
+    subject: Array
+    start: Array
+    stop: Array
+    terminal: Array | bool = False
+    baseline_count: Array | float = np.nan
+    baseline_duration: Array | float = np.nan
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    def take(self, index: Array) -> Self:
+        """Some of the rows."""
+        return type(self)(*(np.broadcast_to(v, len(self))[index] for v in vars(self).values()))
+
+
+def pack_exact(rows: Rows, spans: Spans, events: Events) -> Array:
+    """Build an array of exact times from the time at risk and single events."""
+    gaps = spans.complement(rows.start, rows.stop)
+    y = _plain_array(rows, _EXACT)
+    y["count"] = np.bincount(events.row, minlength=len(rows))
+    y["times"] = _tuples(events.time.tolist(), y["count"])
+    bounds = list(zip(gaps.start.tolist(), gaps.stop.tolist(), strict=True))
+    y["gaps"] = _tuples(bounds, np.bincount(gaps.row, minlength=len(rows)))
+    return y
+
+
+def pack_panels(rows: Rows, panels: Spans, counts: Array) -> Array:
+    """Build an array of panel counts. NaN counts, and time outside the panels, are missed."""
+    gaps = panels.complement(rows.start, rows.stop)
+    row, visit = np.append(panels.row, gaps.row), np.append(panels.stop, gaps.stop)
+    order = grouped.order_by(row, visit)
+    sizes = np.bincount(row, minlength=len(rows))
+    y = _plain_array(rows, _PANEL)
+    y["count"] = grouped.totals(panels.row, np.nan_to_num(counts), len(rows))
+    y["visits"] = _tuples(visit[order].tolist(), sizes)
+    # None rather than NaN, so that equal arrays compare equal.
+    stored = np.full(len(row), None)
+    observed = np.flatnonzero(~np.isnan(counts))
+    stored[observed] = counts[observed].astype(np.int64)
+    y["counts"] = _tuples(stored[order].tolist(), sizes)
+    return y
+
+
+def _plain_array(rows: Rows, ragged: tuple[str, ...]) -> Array:
+    fields = [("subject", rows.subject.dtype), *_PLAIN.items(), *((n, object) for n in ragged)]
+    y = np.zeros(len(rows), dtype=fields)
+    for name, values in vars(rows).items():
+        y[name] = values
+    return y
+
+
+def _tuples(values: list[Any], sizes: Array) -> Array:
+    result = np.empty(len(sizes), dtype=object)
+    result.fill(())
+    filled = np.flatnonzero(sizes)
+    ends = np.cumsum(sizes[filled]).tolist()
+    pieces = map(tuple(values).__getitem__, map(slice, [0, *ends], ends))
+    result[filled] = np.fromiter(pieces, dtype=object, count=len(filled))
+    return result
+
+
+def _unravel(field: Array, dtype: Any = float) -> tuple[Array, Array]:
+    """The row and the value of every item in a ragged field."""
+    items = field.tolist()
+    sizes = np.fromiter(map(len, items), dtype=np.intp, count=len(items))
+    values = np.fromiter(chain.from_iterable(items), dtype=dtype, count=sizes.sum())
+    return np.repeat(np.arange(len(items)), sizes), values
+
+
+def check_event_array(y: Any) -> Array:
+    """Return `y` if it is an event array; otherwise say how to make one."""
+    if y is None:
+        raise ValueError(
+            "This requires y to be passed, but the target y is None. "
+            "Build it with a constructor in skrecur.events."
+        )
+    names = set(getattr(getattr(y, "dtype", None), "names", None) or ())
+    known = any(names >= {"subject", *_PLAIN, *ragged} for ragged in (_EXACT, _PANEL))
+    if not known or y.ndim != 1:
+        raise ValueError(
+            "y must be a one-dimensional event array. Build it with a constructor in "
+            "skrecur.events, such as from_intervals, from_event_log or from_panels."
+        )
+    return y
+
+
+@dataclass(frozen=True)
+class Histories:
+    """An event array as contiguous arrays.
+
+    Attributes
+    ----------
+    spans
+        The time at risk. For panel counts, each observed panel is one span.
+    panels, panel_counts
+        Every panel, and its count or NaN if it was missed. None for exact times.
+    """
+
+    rows: Rows
+    spans: Spans
+    events: Events
+    panels: Spans | None = None
+    panel_counts: Array | None = None
+
+    @classmethod
+    def of(cls, y: Any) -> "Histories":
+        """Check an event array and flatten it."""
+        y = check_event_array(y)
+        rows = Rows(*(y[name].copy() for name in Rows.__dataclass_fields__))
+        ordered = (rows.start >= 0) & (rows.start <= rows.stop) & np.isfinite(rows.stop)
+        refuse(rows.subject[~ordered], "y has an impossible start or stop", _HAND_EDITED)
+        flat = _flatten_panels(y, rows) if "visits" in y.dtype.names else _flatten_exact(y, rows)
+        refuse(rows.subject[flat.count != y["count"]], "y has a wrong count", _HAND_EDITED)
+        return flat
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether events are known only as counts between visits."""
+        return self.panels is not None
+
+    @cached_property
+    def count(self) -> Array:
+        """The events of each row."""
+        return grouped.totals(self.events.row, self.events.number, len(self))
+
+    @cached_property
+    def exposure(self) -> Array:
+        """The time at risk of each row."""
+        return grouped.totals(self.spans.row, self.spans.stop - self.spans.start, len(self))
+
+    @cached_property
+    def span_counts(self) -> Array:
+        """The events in each span."""
+        if self.panel_counts is not None:
+            return self.panel_counts[~np.isnan(self.panel_counts)]
+        return self.count_in(self.spans)
+
+    @cached_property
+    def _subjects(self) -> tuple[Array, Array]:
+        labels = self.rows.subject
+        if labels.dtype.kind in "iu" and np.all(labels[1:] >= labels[:-1]):
+            first = grouped.opens(labels)
+            return np.cumsum(first) - 1, labels[first]
+        return pd.factorize(labels, use_na_sentinel=False)
+
+    @property
+    def subject(self) -> Array:
+        """The subject of each row, numbered in order of appearance."""
+        return self._subjects[0]
+
+    @property
+    def labels(self) -> Array:
+        """The user's label for each subject."""
+        return self._subjects[1]
+
+    @cached_property
+    def is_entry(self) -> Array:
+        """Marks the rows with which a subject's follow-up starts."""
+        entry = grouped.smallest(self.subject, self.rows.start, len(self.labels))
+        return self.rows.start == entry[self.subject]
+
+    @property
+    def copies(self) -> Array:
+        """How often each subject appears, which is more than once after resampling."""
+        return self.by_subject(self.is_entry)
+
+    def by_subject(self, values: Array) -> Array:
+        """Sum values of rows over each subject."""
+        return grouped.totals(self.subject, values, len(self.labels))
+
+    def count_in(self, spans: Spans) -> Array:
+        """The events in each of some spans that cover the time at risk."""
+        index = spans.locate(self.events.row, self.events.time)
+        return grouped.totals(index, self.events.number, len(spans.row))
+
+
+def _flatten_exact(y: Array, rows: Rows) -> Histories:
+    gap_row, bounds = _unravel(y["gaps"], np.dtype((float, 2)))
+    gaps = Spans(gap_row, bounds[:, 0], bounds[:, 1])
+    row, time = _unravel(y["times"])
+    for owner, lower, upper in (gaps, (row, time, time)):
+        inside = (lower >= rows.start[owner]) & (upper <= rows.stop[owner])
+        inside &= upper > rows.start[owner]
+        refuse(rows.subject[owner[~inside]], "y has times outside the follow-up", _HAND_EDITED)
+    spans = gaps.complement(rows.start, rows.stop)
+    return Histories(rows, spans, Events(row, time, np.ones(len(row))))
+
+
+def _flatten_panels(y: Array, rows: Rows) -> Histories:
+    row, visit = _unravel(y["visits"])
+    counts = _unravel(y["counts"])[1]
+    panels = Spans(row, grouped.previous(row, visit, rows.start[row]), visit)
+    wrong = (visit <= panels.start) | (grouped.closes(row) & (visit != rows.stop[row]))
+    refuse(rows.subject[row[wrong]], "y has visits that do not fit the follow-up", _HAND_EDITED)
+    events = Events(row, visit, counts).take(counts > 0)
+    return Histories(rows, panels.take(~np.isnan(counts)), events, panels, counts)
+
+
+def check_weights(sample_weight: ArrayLike | None, flat: Histories) -> Array:
+    """The sampling weight of each row, as a new array."""
+    if sample_weight is None:
+        return np.ones(len(flat))
+    weight = np.array(sample_weight, dtype=float)
+    if weight.shape not in ((), (len(flat),)):
+        raise ValueError(
+            f"sample_weight has shape {weight.shape}; it needs one value for each of the "
+            f"{len(flat)} rows of y. List the column among the covariates when building X, "
+            "then pass sample_weight=X.pop(name)."
+        )
+    weight = np.full(len(flat), weight)
+    refuse(
+        flat.rows.subject[~(np.isfinite(weight) & (weight >= 0))],
+        "sample_weight is negative, missing or infinite",
+        "Give finite weights of 0 or more.",
+    )
+    if not weight.any():
+        raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
+    return weight

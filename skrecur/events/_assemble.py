@@ -1,0 +1,153 @@
+"""Gather the checked lines of a table into the rows of an event array."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur import _grouped as grouped
+from skrecur._frames import as_list
+from skrecur._messages import subjects, warn
+from skrecur._typing import Array, Columns
+from skrecur.events._array import Rows, pack_exact, pack_panels
+from skrecur.events._spans import Events, Spans
+from skrecur.events._table import Table
+
+AT_ENTRY = (
+    "Time at risk is (start, stop], so it excludes the moment of entry. If the event counts, "
+    "move it later by half your smallest time step; if it is what qualified the subject for "
+    "the study, remove it or give it as baseline_count."
+)
+
+
+@dataclass
+class Assembly:
+    """A table whose every line covers ``(start, stop]``, on its way to ``(X, y)``."""
+
+    table: Table
+    start: Array
+    stop: Array
+    terminal: Array
+    covariates: Columns
+    baseline_count: Hashable | None
+    baseline_duration: Any
+
+    def exact(self, event_line: Array, event_time: Array) -> tuple[pd.DataFrame, Array]:
+        """Assemble exact times, from the line and the time of each event."""
+        table, lines = self.table, self._ordered_lines()
+        row, source = self._number_rows(lines)
+        rows = self._rows(lines, row, source)
+        holder = np.full(len(table), -1)
+        holder[lines] = np.where(self.stop[lines] > self.start[lines], row, -1)
+        event_row = holder[event_line]
+        # An event on a zero-length line belongs to whichever line covers its time.
+        if len(loose := np.flatnonzero((event_row < 0) | (event_time <= self.start[event_line]))):
+            line, time = event_line[loose], event_time[loose]
+            covered = Spans(table.subject[lines], self.start[lines], self.stop[lines])
+            index = covered.locate(table.subject[line], time)
+            problem = "An event falls at time 0, at entry or outside the time at risk"
+            table.refuse(line[index < 0], problem, AT_ENTRY)
+            event_row[loose] = row[index]
+        spans = Spans(row, self.start[lines], self.stop[lines]).nonempty().joined()
+        y = pack_exact(rows, spans, Events.single(event_row, event_time))
+        return self._covariates(source, spans), y
+
+    def panels(self, counts: Array) -> tuple[pd.DataFrame, Array]:
+        """Assemble panel counts, from the count of each line."""
+        lines = self._ordered_lines()
+        subject, observed = self.table.subject[lines], ~np.isnan(counts[lines])
+        # The covariates of a missed panel are often unknown, and never used: it joins the row
+        # of the observed panel before it, or else of the one after it.
+        seen = grouped.totals(subject, observed, len(self.table.labels)) > 0
+        leads = observed | (grouped.opens(subject) & ~seen[subject])
+        lead_row, source = self._number_rows(lines[leads])
+        lead = np.cumsum(leads) - 1
+        lead += (lead < 0) | (subject[leads][lead] != subject)
+        row = lead_row[lead]
+        panels = Spans(row, self.start[lines], self.stop[lines])
+        solid = panels.stop > panels.start
+        y = pack_panels(self._rows(lines, row, source), panels.take(solid), counts[lines][solid])
+        return self._covariates(source, panels.take(solid & observed)), y
+
+    def _ordered_lines(self) -> Array:
+        """The lines with a length, and one for each subject that has none, in order of time."""
+        table, start, stop = self.table, self.start, self.stop
+        table.refuse(
+            stop < start,
+            "The stop is before the start",
+            "Check those rows, and that the two columns are not swapped.",
+        )
+        table.refuse(
+            start < 0,
+            "Follow-up starts before time 0",
+            "Move the origin back, or give earlier events as baseline_count.",
+        )
+        keep = stop > start
+        if not keep.all():
+            empty = grouped.totals(table.subject, keep, len(table.labels)) == 0
+            candidates = np.flatnonzero(empty[table.subject])
+            keep[candidates[np.unique(table.subject[candidates], return_index=True)[1]]] = True
+        lines = np.flatnonzero(keep)
+        lines = lines[grouped.order_by(table.subject[lines], start[lines])]
+        table.refuse(
+            lines[start[lines] < grouped.previous(table.subject[lines], stop[lines], 0.0)],
+            "Intervals overlap",
+            "Remove repeated rows, and count time from one origin, not from the last event. "
+            "If ids repeat across centres, list both columns in subject=.",
+        )
+        return lines
+
+    def _number_rows(self, lines: Array) -> tuple[Array, Array]:
+        """The row of each ordered line, and the first line of each row."""
+        changed = self.table.changes(as_list(self.covariates), lines)
+        return np.cumsum(changed) - 1, lines[changed]
+
+    def _rows(self, lines: Array, row: Array, source: Array) -> Rows:
+        table, size = self.table, len(self.table.labels)
+        subject = table.subject[source]
+        first, last = grouped.opens(subject), grouped.closes(subject)
+        start, stop = self.start[lines[grouped.opens(row)]], self.stop[lines[grouped.closes(row)]]
+        # Zero-length lines can mark follow-up that opens or closes while not at risk.
+        start[first] = grouped.smallest(table.subject, self.start, size)
+        stop[last] = end = grouped.largest(table.subject, self.stop, size)
+        terminal = last & self._terminal_subjects(end)[subject]
+        count, duration = self._baseline()
+        return Rows(table.labels[subject], start, stop, terminal, count[subject], duration[subject])
+
+    def _terminal_subjects(self, end: Array) -> Array:
+        subject, size = self.table.subject, len(end)
+        flags = np.bincount(subject[self.terminal], minlength=size)
+        if flags.any():
+            # A flag on every line of a subject describes the subject, not the line.
+            partly = flags < np.bincount(subject, minlength=size)
+            self.table.refuse(
+                self.terminal & partly[subject] & (self.stop < end[subject]),
+                "Follow-up goes on after a terminal event",
+                "Flag only the last row, or remove the rows after the terminal event.",
+            )
+        return flags > 0
+
+    def _baseline(self) -> tuple[Array, Array]:
+        table = self.table
+        count = duration = np.full(len(table.labels), np.nan)
+        if self.baseline_count is not None:
+            count = table.per_subject(table.counts(self.baseline_count), self.baseline_count)
+        if self.baseline_duration is not None:
+            if self.baseline_count is None:
+                raise ValueError("baseline_duration needs baseline_count, the events in that time.")
+            durations = table.durations(self.baseline_duration)
+            duration = table.per_subject(durations, self.baseline_duration)
+        return count, duration
+
+    def _covariates(self, source: Array, at_risk: Spans) -> pd.DataFrame:
+        """The covariates of each row; warns of subjects that are never at risk."""
+        idle = np.ones(len(self.table.labels), dtype=bool)
+        idle[self.table.subject[source][at_risk.row]] = False
+        if idle.any():
+            warn(
+                f"There is no follow-up for {subjects(self.table.labels[idle])}. Such a subject "
+                "keeps its row, and adds nothing to a fit or a score."
+            )
+        return self.table.covariates(as_list(self.covariates), source)

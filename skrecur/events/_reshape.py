@@ -1,0 +1,261 @@
+"""Coarsen, cut and shorten event arrays."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur import _frames as frames
+from skrecur import _grouped as grouped
+from skrecur._messages import refuse, subjects, warn
+from skrecur._typing import Array, Columns, Covariates, Frame
+from skrecur.events._array import Histories, Rows, pack_exact, pack_panels
+from skrecur.events._spans import Events, Spans
+from skrecur.events._table import Table
+from skrecur.events._tables import covariate_frame
+from skrecur.events._times import align, check_times, snap
+
+
+def to_panels(y: Array, visits: ArrayLike) -> Array:
+    """Keep only the counts between visits.
+
+    Panels end at the visits, and wherever a row's time at risk ends, so no event is lost.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        Exact times, or panel counts to merge into longer panels.
+    visits : array-like
+        Visit times common to all rows, or a list of visit times for each row.
+
+    Returns
+    -------
+    numpy.ndarray
+        Panel counts, row for row with `y`.
+
+    Examples
+    --------
+    >>> from skrecur.events import from_times
+    >>> to_panels(from_times([[1, 2, 7]], 8), visits=[3, 6])[["visits", "counts"]].tolist()
+    [((3.0, 6.0, 8.0), (2, 0, 1))]
+    """
+    flat = Histories.of(y)
+    cuts, cut_row = _visit_times(flat, visits)
+    _require_whole_panels(flat, flat.spans.split(cuts, cut_row)[1])
+    # Gaps are cut too, so that each missed panel keeps its place in the schedule.
+    at_risk = flat.spans.joined()
+    observed = at_risk.split(cuts, cut_row)[0]
+    missed = at_risk.complement(flat.rows.start, flat.rows.stop).split(cuts, cut_row)[0]
+    panels = Spans(*map(np.append, observed, missed))
+    counts = np.append(flat.count_in(observed), np.full(len(missed.row), np.nan))
+    order = grouped.order_by(panels.row, panels.stop)
+    return pack_panels(flat.rows, panels.take(order), counts[order])
+
+
+def cut_at(
+    X: Covariates, y: Array, times: ArrayLike, *, name: Hashable = "period"
+) -> tuple[pd.DataFrame, Array]:
+    """Cut rows at given times, so that a covariate or an effect can change there.
+
+    Parameters
+    ----------
+    X : DataFrame, array-like or None
+        Covariates, row for row with `y`.
+    y : numpy.ndarray
+        The event array. Panel counts can be cut only at visits.
+    times : array-like
+        Where to cut. An event at such a time belongs to the earlier row.
+    name : str, default="period"
+        The new column of `X`, which numbers the periods from 0.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+    y : numpy.ndarray
+    """
+    flat = Histories.of(y)
+    frame = covariate_frame(X, len(flat), [name])
+    cuts = np.unique(_aligned(flat, check_times(times, "times")))
+    _require_whole_panels(flat, flat.spans.split(cuts)[1])
+    pieces, parent = Spans(np.arange(len(flat)), flat.rows.start, flat.rows.stop).split(cuts)
+    rows = flat.rows.take(parent)
+    terminal = rows.terminal & grouped.closes(parent)
+    rows = replace(rows, start=pieces.start, stop=pieces.stop, terminal=terminal)
+    spans, source = _stored_spans(flat).split(cuts)
+    spans = spans._replace(row=pieces.locate(spans.row, spans.stop))
+    events = flat.events._replace(row=pieces.locate(flat.events.row, flat.events.time))
+    frame = frame.iloc[parent].reset_index(drop=True)
+    frame[name] = np.searchsorted(cuts[cuts > 0], pieces.start, side="right")
+    return frame, _repack(flat, rows, spans, source, events)
+
+
+def censor_at(y: Array, time: ArrayLike) -> Array:
+    """End follow-up at a given time.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array. Panel counts can be censored only at visits.
+    time : float or array-like
+        One time for all, or one for each row. An event at this time is kept.
+
+    Returns
+    -------
+    numpy.ndarray
+        Row for row with `y`. A row that starts later stays, without any time at risk.
+    """
+    flat = Histories.of(y)
+    end = _aligned(flat, check_times(time, "time"))
+    if len(end) not in (1, len(flat)):
+        raise ValueError(f"time has {len(end)} values for {len(flat)} rows. Give one, or one each.")
+    end = np.broadcast_to(end, len(flat))
+    _require_whole_panels(flat, flat.spans.split(end, np.arange(len(flat)))[1])
+    rows = replace(
+        flat.rows,
+        start=np.minimum(flat.rows.start, end),
+        stop=np.minimum(flat.rows.stop, end),
+        terminal=flat.rows.terminal & (flat.rows.stop <= end),
+    )
+    spans = _stored_spans(flat)
+    kept = np.flatnonzero(spans.start < end[spans.row])
+    spans = spans._replace(stop=np.minimum(spans.stop, end[spans.row])).take(kept)
+    _warn_of_emptied_subjects(flat, spans)
+    events = flat.events.take(flat.events.time <= end[flat.events.row])
+    return _repack(flat, rows, spans, kept, events)
+
+
+def remove_episodes(
+    y: Array,
+    episodes: Frame | None = None,
+    *,
+    subject: Columns | None = None,
+    start: Hashable | None = None,
+    stop: Hashable | None = None,
+    duration: float | None = None,
+    origin: Any = None,
+    unit: str | None = None,
+) -> Array:
+    """Take the time spent in episodes, such as hospital stays, out of the time at risk.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        Exact times.
+    episodes : pandas or Polars DataFrame, optional
+        A row per episode. Episodes may overlap, and may reach outside the follow-up.
+    subject, start, stop : str
+        Its columns. ``(start, stop]`` is removed, so an event at `start` is kept.
+    duration : float, optional
+        Instead of `episodes`: remove this much time after every event.
+    origin, unit : optional
+        As in `from_intervals`, if `episodes` holds dates.
+
+    Returns
+    -------
+    numpy.ndarray
+        Row for row with `y`.
+
+    Examples
+    --------
+    >>> from skrecur.events import from_times
+    >>> remove_episodes(from_times([[2, 9]], 10), duration=3)["gaps"].tolist()
+    [((2.0, 5.0), (9.0, 10.0))]
+    """
+    flat = Histories.of(y)
+    if flat.is_panel:
+        raise ValueError("Episodes need exact times. In panel counts, leave a panel's count empty.")
+    if (episodes is None) == (duration is None):
+        raise ValueError("Give either a table of episodes or a duration.")
+    if episodes is None:
+        owner, lower = flat.subject[flat.events.row], flat.events.time
+        upper = lower + check_times(duration, "duration").item()
+    else:
+        owner, lower, upper = _read_episodes(
+            flat, Table(episodes, subject, origin, unit), start, stop
+        )
+    rows = flat.rows
+    lower, upper = _aligned(flat, lower), _aligned(flat, upper)
+    matched = pd.merge(
+        pd.DataFrame({"subject": owner, "episode": np.arange(len(owner))}),
+        pd.DataFrame({"subject": flat.subject, "row": np.arange(len(flat))}),
+    )
+    row, episode = matched["row"].to_numpy(), matched["episode"].to_numpy()
+    lower, upper = (
+        np.maximum(lower[episode], rows.start[row]),
+        np.minimum(upper[episode], rows.stop[row]),
+    )
+    removed = Spans(row, lower, upper).nonempty()
+    gaps = Spans.union(*map(np.append, removed, flat.spans.complement(rows.start, rows.stop)))
+    refuse(
+        rows.subject[flat.events.row[gaps.locate(flat.events.row, flat.events.time) >= 0]],
+        "An event falls inside an episode",
+        "End the episode before it, or remove the event if it is part of that episode.",
+    )
+    spans = gaps.complement(rows.start, rows.stop)
+    _warn_of_emptied_subjects(flat, spans)
+    return pack_exact(rows, spans, flat.events)
+
+
+def _read_episodes(
+    flat: Histories, table: Table, start: Hashable, stop: Hashable
+) -> tuple[Array, Array, Array]:
+    lower, upper = snap(table.times(start), table.times(stop))
+    table.refuse(upper < lower, "An episode stops before it starts", "Check those rows.")
+    owner = frames.positions(table.labels, flat.labels)[table.subject]
+    table.refuse(
+        owner < 0, "y has no rows", "Remove those episodes, or label subjects as y labels them."
+    )
+    return owner, lower, upper
+
+
+def _visit_times(flat: Histories, visits: Any) -> tuple[Array, Array | None]:
+    """Sorted, distinct visits, and their rows if each row has its own."""
+    if not pd.api.types.is_list_like(visits):
+        raise ValueError(f"visits must be a list of times, such as [{visits!r}].")
+    if not any(map(pd.api.types.is_list_like, visits)):
+        return np.unique(_aligned(flat, check_times(list(visits), "visits"))), None
+    if len(visits) != len(flat):
+        raise ValueError(f"visits has {len(visits)} lists for {len(flat)} rows. Give one per row.")
+    times = _aligned(flat, check_times(list(chain.from_iterable(visits)), "visits"))
+    row = np.repeat(np.arange(len(flat)), list(map(len, visits)))
+    keys = np.unique(grouped.pairs(row, times))
+    return keys.imag, keys.real
+
+
+def _aligned(flat: Histories, times: Array) -> Array:
+    known = np.concatenate([flat.rows.stop, flat.spans.start, flat.spans.stop, flat.events.time])
+    return align(snap(times)[0], known)
+
+
+def _require_whole_panels(flat: Histories, parent: Array) -> None:
+    """Refuse a cut that has split an observed panel into several pieces."""
+    if flat.is_panel:
+        refuse(
+            flat.rows.subject[flat.spans.row[parent[~grouped.opens(parent)]]],
+            "A time falls inside a panel, whose count cannot be divided,",
+            "Choose times at which these subjects had a visit.",
+        )
+
+
+def _stored_spans(flat: Histories) -> Spans:
+    return flat.spans if flat.panels is None else flat.panels
+
+
+def _repack(flat: Histories, rows: Rows, spans: Spans, source: Array, events: Events) -> Array:
+    if flat.panel_counts is None:
+        return pack_exact(rows, spans, events)
+    return pack_panels(rows, spans, flat.panel_counts[source])
+
+
+def _warn_of_emptied_subjects(flat: Histories, remaining: Spans) -> None:
+    emptied = flat.by_subject(flat.exposure) > 0
+    emptied[flat.subject[remaining.row]] = False
+    if emptied.any():
+        warn(
+            f"No time at risk is left for {subjects(flat.labels[emptied])}. Such a subject "
+            "keeps its row, and adds nothing to a fit or a score."
+        )

@@ -1,0 +1,93 @@
+"""Arithmetic on the time intervals of many rows at once."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skrecur import _grouped as grouped
+from skrecur._typing import Array
+
+
+class Spans(NamedTuple):
+    """Intervals ``(start, stop]``, sorted by row and time, and disjoint within a row."""
+
+    row: Array
+    start: Array
+    stop: Array
+
+    @classmethod
+    def union(cls, row: Array, start: Array, stop: Array) -> Self:
+        """Join intervals that come in any order and may overlap."""
+        order = grouped.order_by(row, start)
+        row, start = row[order], start[order]
+        reach = pd.Series(stop[order]).groupby(row).cummax().to_numpy()
+        return cls(row, start, reach).joined()
+
+    def take(self, index: Array) -> Self:
+        """Some of the spans."""
+        return type(self)(self.row[index], self.start[index], self.stop[index])
+
+    def nonempty(self) -> Self:
+        """The spans that have a length."""
+        return self.take(self.stop > self.start)
+
+    def joined(self) -> Self:
+        """Merge the spans of a row that touch."""
+        first = self.start > grouped.previous(self.row, self.stop, -np.inf)
+        return type(self)(self.row[first], self.start[first], self.stop[np.roll(first, -1)])
+
+    def complement(self, start: Array, stop: Array) -> Self:
+        """What the spans leave uncovered of each row's ``(start, stop]``."""
+        if not len(self.row):
+            return type(self)(np.arange(len(start)), start, stop).nonempty()
+        row = np.repeat(np.arange(len(start)), np.bincount(self.row, minlength=len(start)) + 1)
+        lower, upper = start[row], stop[row]
+        before = np.arange(len(self.row)) + self.row
+        upper[before], lower[before + 1] = self.start, self.stop
+        return type(self)(row, lower, upper).nonempty()
+
+    def locate(self, row: Array, time: Array) -> Array:
+        """The span that holds each time of each row; -1 where none does."""
+        if not len(self.row):
+            return np.full(len(row), -1)
+        index = np.searchsorted(grouped.pairs(self.row, self.stop), grouped.pairs(row, time))
+        index = np.minimum(index, len(self.row) - 1)
+        inside = (self.row[index] == row) & (self.start[index] < time) & (time <= self.stop[index])
+        return np.where(inside, index, -1)
+
+    def split(self, cuts: Array, cut_row: Array | None = None) -> tuple[Self, Array]:
+        """Cut at sorted, distinct times: common ones, or each row's own if `cut_row` is given.
+
+        Returns the pieces and the span that each came from.
+        """
+        keys, starts, stops = cuts, self.start, self.stop
+        if cut_row is not None:
+            keys = grouped.pairs(cut_row, cuts)
+            starts, stops = grouped.pairs(self.row, starts), grouped.pairs(self.row, stops)
+        first = np.searchsorted(keys, starts, side="right")
+        inner = np.maximum(np.searchsorted(keys, stops) - first, 0)
+        parent, position = grouped.expand(inner + 1)
+        stop = self.stop[parent]
+        at_cut = position < inner[parent]
+        stop[at_cut] = cuts[(first[parent] + position)[at_cut]]
+        start = grouped.previous(parent, stop, self.start[parent])
+        return type(self)(self.row[parent], start, stop), parent
+
+
+class Events(NamedTuple):
+    """Events sorted by row and time. Those of a panel are counted at its end."""
+
+    row: Array
+    time: Array
+    number: Array
+
+    @classmethod
+    def single(cls, row: Array, time: Array) -> Self:
+        """One event at each time, given in any order."""
+        order = grouped.order_by(row, time)
+        return cls(row[order], time[order], np.ones(len(row)))
+
+    def take(self, index: Array) -> Self:
+        """Some of the events."""
+        return type(self)(self.row[index], self.time[index], self.number[index])

@@ -1,0 +1,191 @@
+"""Read and check the columns of a user's table."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur import _frames as frames
+from skrecur._messages import listing, refuse
+from skrecur._typing import Array, Columns, Frame
+from skrecur.events._times import parse_numbers, parse_times, unit_length
+
+
+class Table:
+    """A source table whose errors name subjects.
+
+    Attributes
+    ----------
+    subject
+        The subject of each line, numbered in the sorted order of `labels`.
+    """
+
+    def __init__(
+        self, frame: Frame, subject: Columns, origin: Any = None, unit: str | None = None
+    ) -> None:
+        if not frames.is_frame(frame):
+            raise TypeError(f"Expected a pandas or Polars DataFrame; got {type(frame).__name__}.")
+        if not len(frame):
+            raise ValueError("The table has no rows. Check the filter or the file it came from.")
+        self.frame = frame
+        columns = [self.column(name) for name in frames.as_list(subject) or [None]]
+        for values in columns:
+            if len(missing := np.flatnonzero(values.isna())):
+                raise ValueError(
+                    f"Column {values.name!r} has a missing subject in rows {listing(missing)} "
+                    "(counted from 0). Fill in the subject, or remove those rows."
+                )
+        self.subject, self.labels = frames.factorize(columns)
+        self._unit, self._unit_given = unit_length(unit), unit is not None
+        self._origin = self._read_origin(origin)
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    def column(self, name: Hashable) -> pd.Series:
+        """One column, as it is."""
+        return frames.column(self.frame, name)
+
+    def refuse(self, lines: Array, problem: str, remedy: str) -> None:
+        """Raise if any lines are given, as a mask or as positions, naming their subjects."""
+        refuse(self.labels[np.sort(self.subject[lines])], problem, remedy)
+
+    def times(self, name: Hashable, optional: bool = False) -> Array:
+        """A column as time since the origin. Only an optional one may have empty cells."""
+        return self.elapsed(self.column(name), np.arange(len(self)), optional)
+
+    def elapsed(self, values: pd.Series, line: Array, optional: bool = False) -> Array:
+        """Values that belong to these lines, as time since the origin."""
+        parsed = parse_times(values)
+        if parsed.notna().any():
+            parsed = self._since_origin(parsed, line, values.name)
+        if parsed.dtype.kind == "m":
+            parsed = parsed / self._unit
+        times = parsed.to_numpy(dtype=float, na_value=np.nan)
+        self._require_finite(values, times, line, optional, "numbers or dates (YYYY-MM-DD)")
+        return times
+
+    def _since_origin(self, times: pd.Series, line: Array, name: Hashable) -> pd.Series:
+        kind = times.dtype.kind
+        if kind == "f" and self._unit_given:
+            raise ValueError(
+                f"Column {name!r} holds plain numbers, which unit= does not convert. "
+                "Leave unit= out, or give dates."
+            )
+        if self._origin is None or kind == "m":
+            if kind == "M":
+                raise ValueError(
+                    f"Column {name!r} holds dates. Say where time starts with origin=: "
+                    "a column such as the date of randomisation, or one date."
+                )
+            return times
+        try:
+            return times - self._origin.iloc[line].set_axis(times.index)
+        except TypeError as error:
+            raise ValueError(
+                f"Column {name!r} ({times.dtype}) cannot be measured from the origin "
+                f"({self._origin.dtype}). Give both as numbers, or both as dates, "
+                "with a time zone in both or in neither."
+            ) from error
+
+    def _read_origin(self, origin: Any) -> pd.Series | None:
+        if origin is None:
+            return None
+        if isinstance(origin, Hashable) and origin in self.frame.columns:
+            parsed = parse_times(self.column(origin))
+            self.refuse(
+                parsed.isna().to_numpy(),
+                f"Column {origin!r} has a missing or unreadable origin",
+                "Give a number or a date (YYYY-MM-DD) in every row.",
+            )
+            self.per_subject(pd.factorize(parsed)[0], origin)
+            return parsed
+        parsed = parse_times(pd.Series([origin]))
+        if parsed.isna().any():
+            raise ValueError(
+                f"origin={origin!r} is neither a column of the table nor a date (YYYY-MM-DD)."
+            )
+        return parsed.repeat(len(self))
+
+    def _require_finite(
+        self, source: pd.Series, values: Array, line: Array, optional: bool, expected: str
+    ) -> None:
+        bad = ~np.isfinite(values)
+        if not bad.any():
+            return
+        empty = source.isna().to_numpy()
+        if (unreadable := np.isnan(values) & ~empty).any():
+            found = listing(pd.unique(source[unreadable].to_numpy(dtype=object)), 3)
+            problem = f"Column {source.name!r} has unreadable values ({found})"
+            self.refuse(line[unreadable], problem, f"It must hold {expected}.")
+        self.refuse(
+            line[bad & ~empty if optional else bad],
+            f"Column {source.name!r} has missing or infinite values",
+            "Fill them in, or remove those subjects.",
+        )
+
+    def counts(self, name: Hashable, optional: bool = False) -> Array:
+        """A column of whole numbers that are not negative."""
+        source = self.column(name)
+        values = parse_numbers(source)
+        self._require_finite(source, values, np.arange(len(self)), optional, "counts")
+        self.refuse(
+            values < 0,
+            f"Column {name!r} has negative counts",
+            "Correct them; a code for 'unknown' must be an empty cell.",
+        )
+        whole = np.round(values)
+        self.refuse(
+            np.abs(values - whole) > 1e-9,
+            f"Column {name!r} has counts that are not whole numbers",
+            "Give numbers of events, not rates.",
+        )
+        return whole
+
+    def durations(self, duration: Any) -> Array:
+        """A positive length of time for each line, from a column or from one value."""
+        is_column = isinstance(duration, str)
+        source = self.column(duration) if is_column else pd.Series([duration], name=duration)
+        parsed = parse_times(source)
+        if parsed.dtype.kind == "m":
+            parsed = parsed / self._unit
+        values = np.broadcast_to(parse_numbers(parsed), len(self))
+        self.refuse(
+            ~(np.isfinite(values) & (values > 0)),
+            f"The duration {duration!r} is missing, infinite or not positive",
+            "Give a positive length of time.",
+        )
+        return values
+
+    def per_subject(self, values: Array, name: Hashable) -> Array:
+        """The one value that each subject has in a column."""
+        result = np.empty(len(self.labels), dtype=values.dtype)
+        result[self.subject] = values
+        self.refuse(
+            result[self.subject] != values,
+            f"Column {name!r} changes between rows",
+            "It describes the whole subject: give the same value in all its rows.",
+        )
+        return result
+
+    def changes(self, names: list[Any], lines: Array) -> Array:
+        """Mark the lines whose subject or covariates differ from those of the line before."""
+        changed = np.ones(len(lines), dtype=bool)
+        changed[1:] = np.diff(self.subject[lines]) != 0
+        for name in names:
+            source = self.column(name)
+            plain = isinstance(source.dtype, np.dtype) and source.dtype.kind in "biuf"
+            values = (source.to_numpy() if plain else pd.factorize(source)[0])[lines]
+            differs = values[1:] != values[:-1]
+            if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
+                differs &= ~(missing[1:] & missing[:-1])
+            changed[1:] |= differs
+        return changed
+
+    def covariates(self, names: list[Any], lines: Array) -> pd.DataFrame:
+        """Some columns at some lines, with their types kept."""
+        if len(set(names)) < len(names):
+            raise ValueError(f"covariates names a column twice: {names}. List each once.")
+        columns = {name: self.column(name).array.take(lines) for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(lines)))

@@ -1,0 +1,108 @@
+"""Turn numbers, dates and durations into elapsed times, and remove rounding noise."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._messages import check_choice
+from skrecur._typing import Array
+
+_SECONDS = {
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "months": 365.25 / 12 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
+
+
+def unit_length(unit: str | None) -> pd.Timedelta:
+    """The length of a unit of time; a day by default."""
+    name = "days" if unit is None else _ABBREVIATIONS.get(unit, unit)
+    name = f"{name}s" if f"{name}s" in _SECONDS else name
+    check_choice("unit", name, _SECONDS)
+    return pd.Timedelta(seconds=_SECONDS[name])
+
+
+def parse_times(values: pd.Series) -> pd.Series:
+    """Read a column as floats, dates or durations. What is unreadable becomes missing.
+
+    Text dates must be ISO 8601, the only spelling in which day and month cannot be confused.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if values.isna().all():
+        return pd.Series(np.nan, index=values.index)
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(values)
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(values)
+    numbers = parse_numbers(values)
+    if kind == "string" and np.isnan(numbers).all():
+        return pd.to_datetime(values, format="ISO8601", errors="coerce")
+    return pd.Series(numbers, index=values.index)
+
+
+def parse_numbers(values: pd.Series) -> Array:
+    """Read a column as floats. What is unreadable becomes NaN."""
+    if values.dtype.kind not in "biuf":
+        values = pd.to_numeric(values.astype(object), errors="coerce")
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _tolerance(times: Array, lowest: float, highest: float) -> Array:
+    # The first term is the error of arithmetic on a time; the second, that of a difference
+    # of large ones. Capping by the range keeps timestamps a second apart distinct.
+    return 1e-9 * np.minimum(np.abs(times), highest - lowest) + 1e-14 * max(highest, -lowest)
+
+
+def snap(*times: Array) -> list[Array]:
+    """Give times that differ only by rounding one value: the smallest of them, or zero."""
+    ordered = np.sort(np.concatenate(times))
+    if not len(ordered):
+        return list(times)
+    noise = 1e-14 * max(ordered[-1], -ordered[0])
+    steps = np.diff(ordered)
+    tolerance = _tolerance(ordered[1:], ordered[0], ordered[-1])
+    close = np.flatnonzero((steps > 0) & (steps <= tolerance))
+    results = [np.where(np.abs(values) <= noise, 0.0, values) for values in times]
+    if not len(close):
+        return results
+    lower, upper = ordered[close], ordered[close + 1]
+    chain_start = np.append(True, lower[1:] != upper[:-1])
+    target = lower[chain_start][np.cumsum(chain_start) - 1]
+    target[np.abs(target) <= noise] = 0.0
+    moved = pd.Index(upper)
+    for values in results:
+        index = moved.get_indexer(values)
+        values[index >= 0] = target[index[index >= 0]]
+    return results
+
+
+def align(times: Array, known: Array) -> Array:
+    """Move times onto the known ones from which they differ only by rounding."""
+    known = np.unique(known)
+    if not len(known):
+        return times
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
+    close = np.abs(times - nearest) <= _tolerance(nearest, known[0], known[-1])
+    return np.where(close, nearest, times)
+
+
+def check_times(times: Any, name: str) -> Array:
+    """An argument as a vector of finite times that are not negative."""
+    try:
+        values = np.atleast_1d(np.asarray(times))
+        values = np.array([np.nan]) if values.dtype.kind in "mM" else values.astype(float)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not np.all(np.isfinite(values) & (values >= 0)):
+        raise ValueError(
+            f"{name} must be finite and not negative, given as plain numbers in the unit of y."
+        )
+    return values

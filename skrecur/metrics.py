@@ -1,0 +1,289 @@
+"""Measures of how well a model predicts recurrent events, and scorers for searches.
+
+Each scorer is called as ``scorer(estimator, X, y)``, looks through pipelines and fitted
+searches, and is higher for a better model.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skrecur import _grouped as grouped
+from skrecur._inference import deviance
+from skrecur._inference.concordance import concordance
+from skrecur._messages import refuse
+from skrecur._typing import Array, Covariates
+from skrecur.events._array import Histories, check_weights
+from skrecur.events._times import check_times
+from skrecur.models._base import MeanModel
+
+__all__ = [
+    "concordance_index",
+    "concordance_scorer",
+    "d2_score",
+    "d2_scorer",
+    "integrated_squared_error",
+    "mean_poisson_deviance",
+    "neg_integrated_squared_error_scorer",
+    "neg_mean_poisson_deviance_scorer",
+]
+
+_GRID_POINTS = 51
+
+
+def mean_poisson_deviance(
+    y: Array, expected: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> float:
+    """Give the Poisson deviance of each subject's count, averaged over subjects.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array.
+    expected : array-like of shape (n_rows,)
+        Each row's expected events in its own time at risk, from ``expected_counts(X, y)``.
+    sample_weight : array-like, optional
+        Sampling weights.
+
+    Returns
+    -------
+    float
+        0 is perfect. It is infinite if a subject with events was expected to have none.
+    """
+    flat = Histories.of(y)
+    return _mean_deviance(flat, _predictions(flat, expected), check_weights(sample_weight, flat))
+
+
+def d2_score(y: Array, expected: ArrayLike, *, sample_weight: ArrayLike | None = None) -> float:
+    """Give the share of the Poisson deviance explained, against one constant rate.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array.
+    expected : array-like of shape (n_rows,)
+        Each row's expected events in its own time at risk, from ``expected_counts(X, y)``.
+    sample_weight : array-like, optional
+        Sampling weights.
+
+    Returns
+    -------
+    float
+        1 is perfect; below 0 is worse than a constant rate.
+    """
+    flat = Histories.of(y)
+    return deviance.poisson_d2(
+        flat, _predictions(flat, expected), check_weights(sample_weight, flat)
+    )
+
+
+def integrated_squared_error(
+    y: Array, mean_function: ArrayLike, times: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> float:
+    """Give the squared error of each subject's running count, averaged over subjects and time.
+
+    At each time the average is over the subjects then under follow-up, which is unbiased when
+    follow-up ends independently of events and covariates. A subject is expected to have events
+    only in its own time at risk, and a panel counts once it has ended.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array.
+    mean_function : array-like of shape (n_rows, n_times)
+        From ``predict_mean_function(X, times)``. It is read by straight lines between times.
+    times : array-like
+        At least two increasing times, over which to average by the trapezoid rule.
+    sample_weight : array-like, optional
+        Sampling weights.
+
+    Returns
+    -------
+    float
+        0 is perfect.
+    """
+    flat, grid = Histories.of(y), check_times(times, "times")
+    if len(grid) < 2 or np.any(np.diff(grid) <= 0):
+        raise ValueError("times must hold at least two increasing times.")
+    curves = _predictions(flat, mean_function, len(grid))
+    return _squared_error(flat, curves, grid, check_weights(sample_weight, flat))
+
+
+def concordance_index(
+    y: Array, risk: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> float:
+    """Give the probability that the subject who has an event has the higher predicted risk.
+
+    Each event is compared with everyone else at risk at its time, as in R's ``concordance``
+    for start-stop data. Two rows with events at one time make as many pairs as their numbers
+    of events differ by. The events of a panel are compared at its end. Takes O(n log n).
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array.
+    risk : array-like of shape (n_rows,)
+        Higher means more events, as from ``predict(X)``. Only the order matters.
+    sample_weight : array-like, optional
+        Sampling weights.
+
+    Returns
+    -------
+    float
+        0.5 is chance, and 1 is perfect. Equal risks count a half.
+    """
+    flat = Histories.of(y)
+    risks = _predictions(flat, risk, signed=True)
+    return _concordance(flat, risks, check_weights(sample_weight, flat))
+
+
+def _predictions(flat: Histories, given: ArrayLike, *width: int, signed: bool = False) -> Array:
+    values, shape = np.asarray(given, dtype=float), (len(flat), *width)
+    if values.shape != shape:
+        raise ValueError(f"The predictions have shape {values.shape}; for this y it is {shape}.")
+    bad = ~(np.isfinite(values) & (signed | (values >= 0)))
+    refuse(
+        flat.rows.subject[bad.reshape(len(flat), -1).any(axis=1)],
+        "The prediction is missing, infinite or negative",
+        "Check the model that made it.",
+    )
+    return values
+
+
+def _subject_weights(flat: Histories, weight: Array) -> Array:
+    """Each subject's weight, averaged over its time at risk; 0 if it has none."""
+    exposure = flat.by_subject(flat.exposure)
+    total = flat.by_subject(weight * flat.exposure)
+    if not total.any():
+        raise ValueError("There is nothing to score: no subject has both weight and time at risk.")
+    return flat.copies * total / np.where(exposure > 0, exposure, 1.0)
+
+
+def _mean_deviance(flat: Histories, expected: Array, weight: Array) -> float:
+    counts = flat.by_subject(weight * flat.count), flat.by_subject(weight * expected)
+    return deviance.poisson_deviance(*counts) / float(_subject_weights(flat, weight).sum())
+
+
+def _squared_error(flat: Histories, curves: Array, grid: Array, weight: Array) -> float:
+    spans, events, size = flat.spans, flat.events, len(flat.labels)
+    if grid[0] > 0:
+        knots, curves = np.append(0.0, grid), np.pad(curves, ((0, 0), (1, 0)))
+    else:
+        knots = grid
+
+    def mean_at(time: Array) -> Array:
+        position = np.interp(time, knots, np.arange(len(knots)))
+        before = np.minimum(position.astype(np.intp), len(knots) - 2)
+        lower, upper = curves[spans.row, before], curves[spans.row, before + 1]
+        return lower + (position - before) * (upper - lower)
+
+    owner, event_owner = flat.subject[spans.row], flat.subject[events.row]
+    entry, end = (
+        grouped.smallest(owner, spans.start, size),
+        grouped.largest(owner, spans.stop, size),
+    )
+    weights, opening = _subject_weights(flat, weight), mean_at(spans.start)
+    errors = np.full(len(grid), np.nan)
+    for index, time in enumerate(grid):
+        if (followed := weights * ((entry <= time) & (time <= end))).any():
+            reached = np.clip(time, spans.start, spans.stop)
+            if flat.is_panel:
+                reached = np.where(reached < spans.stop, spans.start, reached)
+            error = grouped.totals(event_owner, events.number * (events.time <= time), size)
+            error -= grouped.totals(owner, mean_at(reached) - opening, size)
+            errors[index] = np.average((error / flat.copies) ** 2, weights=followed)
+    known = ~np.isnan(errors)
+    if known.sum() < 2:
+        raise ValueError("Fewer than two of the times fall inside anyone's follow-up.")
+    return float(np.trapezoid(errors[known], grid[known]) / np.ptp(grid[known]))
+
+
+def _concordance(flat: Histories, risk: Array, weight: Array) -> float:
+    net, pairs = concordance(flat.spans, flat.events, risk, weight) if flat.count.any() else (0, 0)
+    if not pairs > 1e-12 * (weight @ flat.count) * weight.sum():
+        raise ValueError(
+            "The concordance is undefined: no event has anyone at risk to be compared with. "
+            "Score more subjects at once."
+        )
+    return 0.5 + net / pairs / 2
+
+
+def _final_model(estimator: Any, X: Covariates) -> tuple[MeanModel, Covariates]:
+    """The skrecur estimator inside pipelines and searches, and `X` as it reaches it."""
+    while not isinstance(estimator, MeanModel):
+        if isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            raise TypeError(
+                "This scorer needs a skrecur estimator, alone or at the end of a Pipeline or "
+                f"in a refitted search; got {type(estimator).__name__}."
+            )
+    return estimator, X
+
+
+class _Scorer:
+    """A scorer that takes sampling weights, with or without metadata routing."""
+
+    def __init__(self, name: str, measure: Callable[[MeanModel, Any, Histories, Array], float]):
+        self.__name__, self._measure = name, measure
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+    def __call__(
+        self, estimator: Any, X: Covariates, y: Array, sample_weight: ArrayLike | None = None
+    ) -> float:
+        model, X = _final_model(estimator, X)
+        encoded, flat = model._scored(X, y)
+        return self._measure(model, encoded, flat, check_weights(sample_weight, flat))
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Ask for `sample_weight`: sampling weights apply to a score as they do to a fit."""
+        request = MetadataRequest(owner=self.__name__)
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # Without metadata routing, a search over several scorers asks each of them this.
+        return True
+
+
+def _score_deviance(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
+    return -_mean_deviance(flat, model._scored_counts(encoded, flat), weight)
+
+
+def _score_d2(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
+    return deviance.poisson_d2(flat, model._scored_counts(encoded, flat), weight)
+
+
+def _score_squared_error(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
+    # The last tenth of subjects would give a noisy average, so the grid stops before them.
+    ends = grouped.largest(flat.subject[flat.spans.row], flat.spans.stop, len(flat.labels))
+    weights = _subject_weights(flat, weight)
+    late = np.quantile(ends[weights > 0], 0.9, weights=weights[weights > 0], method="inverted_cdf")
+    first = flat.spans.start.min()
+    grid = np.linspace(first, max(min(late, model._longest_follow_up), first), _GRID_POINTS)
+    return -_squared_error(flat, model._mean(encoded, grid), grid, weight)
+
+
+def _score_concordance(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
+    return _concordance(flat, model._mean(encoded, model._horizon(None))[:, 0], weight)
+
+
+neg_mean_poisson_deviance_scorer = _Scorer("neg_mean_poisson_deviance_scorer", _score_deviance)
+"""Minus `mean_poisson_deviance`."""
+d2_scorer = _Scorer("d2_scorer", _score_d2)
+"""`d2_score`."""
+neg_integrated_squared_error_scorer = _Scorer(
+    "neg_integrated_squared_error_scorer", _score_squared_error
+)
+"""Minus `integrated_squared_error`, up to the time that a tenth of the subjects reach."""
+concordance_scorer = _Scorer("concordance_scorer", _score_concordance)
+"""`concordance_index` of ``predict(X)``."""

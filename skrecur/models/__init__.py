@@ -1,0 +1,1 @@
+"""Regression models, one module each. Import them from `skrecur`."""

@@ -1,0 +1,124 @@
+"""Prediction from a step baseline times a relative rate."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrecur import _grouped as grouped
+from skrecur._inference.hypothesis import log_interval
+from skrecur._inference.proportional_rates import RateFit, RateProblem
+from skrecur._inference.steps import Steps
+from skrecur._messages import warn
+from skrecur._typing import Array
+from skrecur.events._spans import Spans
+from skrecur.events._times import check_times
+from skrecur.models._base import MeanModel
+from skrecur.models._design import Encoder, Levels, Namer, Scaling
+from skrecur.models._sample import Sample
+
+
+class Encoded(NamedTuple):
+    """Standardised estimable covariates, and each row's stratum: -1 for one unseen in fit."""
+
+    design: Array
+    stratum: Array
+
+
+class StepBaselineModel(MeanModel):
+    """A model whose mean is a free baseline for each stratum, times a relative rate."""
+
+    _rates: RateFit
+
+    def _rate_problem(self, sample: Sample, strata: list[int], **options: Any) -> RateProblem:
+        """Learn the coding of `X`, and state the proportional rates problem."""
+        frame, flat, namer = sample.frame, sample.flat, sample.name_subjects
+        self._strata = Levels.learn(frame, strata, namer)
+        self._encoder = Encoder(frame, strata, namer)
+        design = self._encoder.transform(frame, namer)
+        # Weighting by time at risk keeps the scales the same however rows are cut.
+        self._scaling = Scaling.learn(design, sample.weight * flat.exposure)
+        stratum = self._strata.codes(frame, namer, False, "")
+        self._stratum_ends = grouped.largest(
+            stratum[flat.spans.row], flat.spans.stop, len(self._strata.labels)
+        )
+        return RateProblem(
+            flat.spans,
+            flat.events,
+            self._scaling.apply(design),
+            self._scaling.reach,
+            sample.weight,
+            stratum,
+            sample.clusters,
+            sample.shared_visits(),
+            **options,
+        )
+
+    def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Encoded:
+        design = self._scaling.apply(self._encoder.transform(frame, namer, lenient))
+        instead = "They are given the baseline of all training rows together."
+        return Encoded(
+            design[:, self._rates.kept], self._strata.codes(frame, namer, lenient, instead)
+        )
+
+    def _pooled_baseline(self) -> tuple[Steps, Array]:
+        """The baseline without strata, at the fitted coefficients."""
+        rates = self._rates
+        problem = replace(rates.problem, stratum=np.zeros_like(rates.problem.stratum))
+        state = problem.at(problem.risk_sets(), rates.coef)
+        return Steps.of(state.sets.timeline, problem.visits), np.cumsum(state.baseline_jumps())
+
+    def _baseline_at(self, stratum: Array, time: Array) -> Array:
+        stratum, time = np.broadcast_arrays(stratum, time)
+        baseline = self._rates.steps.read(self._rates.baseline, stratum, time)
+        if (unseen := stratum < 0).any():
+            steps, pooled = self._pooled_baseline()
+            baseline[unseen] = steps.read(pooled, 0, time[unseen])
+        return baseline
+
+    def _mean(self, encoded: Encoded, times: Array) -> Array:
+        strata, index = np.unique(encoded.stratum, return_inverse=True)
+        baseline = self._baseline_at(strata[:, None], times)
+        return self._rates.relative_rate(encoded.design)[:, None] * baseline[index]
+
+    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool) -> Array:
+        errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, naive)
+        errors[encoded.stratum < 0] = np.nan
+        return errors
+
+    def _expected(self, encoded: Encoded, spans: Spans) -> Array:
+        bounds = np.array([spans.start, spans.stop])
+        before, after = self._baseline_at(encoded.stratum[spans.row], bounds)
+        return self._rates.relative_rate(encoded.design)[spans.row] * (after - before)
+
+    def _check_horizon(self, encoded: Encoded, times: Array) -> None:
+        end = self._stratum_ends[encoded.stratum].min()
+        if times.max(initial=0.0) > end * (1 + 1e-9):
+            where = " in some of these groups" if end < self._longest_follow_up else ""
+            warn(
+                f"Follow-up in training ended at {end:g}{where}, and the mean function is held "
+                f"flat after that: at {times.max():g} it is too low. Use an earlier time, or a "
+                "parametric baseline (PanelQuasiLikelihood)."
+            )
+
+    def _baseline_table(self, design: Array, times: Any, level: float, label: str) -> pd.DataFrame:
+        """The mean function of each stratum at one row of the design, with both bands."""
+        steps, tables = self._rates.steps, []
+        grid = None if times is None else check_times(times, "times")
+        if grid is not None:
+            self._check_horizon(Encoded(design, np.arange(len(self._strata.labels))), grid)
+        for stratum, name in enumerate(self._strata.labels):
+            first, after = np.searchsorted(steps.stratum, [stratum, stratum + 1])
+            own = steps.time[first:after] if steps.visits is None else steps.visits[1:]
+            end = self._stratum_ends[stratum]
+            time = np.union1d(own[own < end], [0.0, end]) if grid is None else grid
+            encoded = Encoded(design, np.array([stratum]))
+            mean = self._mean(encoded, time)[0]
+            columns = {label: [name] * len(time), "time": time, "mean": mean}
+            for prefix in ("", "naive_"):
+                se = self._mean_errors(encoded, time, naive=bool(prefix))[0]
+                lower, upper = log_interval(mean, se, level)
+                columns |= {f"{prefix}se": se, f"{prefix}lower": lower, f"{prefix}upper": upper}
+            tables.append(pd.DataFrame(columns))
+        return pd.concat(tables, ignore_index=True)

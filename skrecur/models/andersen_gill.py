@@ -1,0 +1,254 @@
+"""The proportional rates model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skrecur._inference.estimates import Estimates
+from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.proportional_rates import RateFit
+from skrecur._inference.sandwich import sandwich
+from skrecur._messages import check_choice, listing, warn
+from skrecur._typing import Array
+from skrecur.models._design import find_columns
+from skrecur.models._regression import (
+    RegressionModel,
+    among_all,
+    check_enough_clusters,
+    check_number,
+    spread_out,
+    warn_of_trouble,
+)
+from skrecur.models._sample import Sample
+from skrecur.models._semiparametric import Encoded, StepBaselineModel
+
+
+class AndersenGillRate(StepBaselineModel, RegressionModel):
+    """The proportional rates model, with robust standard errors.
+
+    The rate of events is a free function of time, times ``exp(coef_ @ x)``. Nothing is assumed
+    about how one subject's events depend on one another (Andersen and Gill 1982; Lawless and
+    Nadeau 1995). Follow-up must end for reasons unrelated to the events, given the covariates.
+    When death ends it, a ratio compares the rates among those still alive.
+
+    Parameters
+    ----------
+    ties : {"breslow", "efron"}, default="breslow"
+        How to treat events at one time. Breslow's method is SAS's default, and the right one
+        when subjects stay at risk after an event; Efron's is R's default.
+    strata : str, int or list, optional
+        Columns of `X`, by name or position, whose levels each get their own baseline.
+    cov_type : {"robust", "jackknife"}, default="robust"
+        The sandwich, or the variance from leaving out one cluster at a time. The sandwich is
+        too small when there are few subjects or clusters.
+    alpha : float, default=0.0
+        The L2 penalty on the standardised coefficients, per event: uncorrelated ones shrink
+        by about ``1 / (1 + alpha)``. For prediction; intervals ignore the bias it brings.
+    max_iter : int, default=100
+        The most Newton steps.
+    tol : float, default=1e-8
+        Stop when a step would change no linear predictor by more than this.
+
+    Attributes
+    ----------
+    coef_ : numpy.ndarray of shape (n_terms,)
+        Log rate ratios, in the order of the columns of `X`, without the strata.
+    covariance_ : numpy.ndarray of shape (n_terms, n_terms)
+        Their robust covariance.
+    naive_covariance_ : numpy.ndarray of shape (n_terms, n_terms)
+        Their covariance under a Poisson process.
+    log_likelihood_ : float
+        The log partial likelihood.
+    n_iter_ : int
+        The Newton iterations.
+    n_features_in_ : int
+        The columns of `X`.
+    feature_names_in_ : numpy.ndarray
+        Their names, if `X` had any.
+
+    Examples
+    --------
+    >>> from skrecur.datasets import load_cgd
+    >>> X, y = load_cgd(return_X_y=True)
+    >>> model = AndersenGillRate().fit(X[["treat", "age"]], y)
+    >>> model.summary()[["ratio", "ratio_lower", "ratio_upper"]].round(2)
+                   ratio  ratio_lower  ratio_upper
+    term
+    treat[rIFN-g]   0.33         0.18          0.6
+    age             0.97         0.94          1.0
+    """
+
+    def __init__(
+        self,
+        ties: str = "breslow",
+        strata: Any = None,
+        cov_type: str = "robust",
+        alpha: float = 0.0,
+        max_iter: int = 100,
+        tol: float = 1e-8,
+    ) -> None:
+        self.ties = ties
+        self.strata = strata
+        self.cov_type = cov_type
+        self.alpha = alpha
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def _fit(self, sample: Sample) -> None:
+        check_choice("ties", self.ties, ("breslow", "efron"))
+        check_choice("cov_type", self.cov_type, ("robust", "jackknife"))
+        check_number("alpha", self.alpha)
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol)
+        if self.ties == "efron" and sample.flat.is_panel:
+            raise ValueError(
+                "Efron's method takes tied events to leave the risk set, which would distort "
+                "panel counts badly. Use ties='breslow'."
+            )
+        problem = self._rate_problem(
+            sample,
+            find_columns(sample.frame, self.strata, "strata"),
+            efron=self.ties == "efron",
+            alpha=self.alpha,
+            max_iter=self.max_iter,
+            tol=self.tol,
+        )
+        self._rates = rates = RateFit(problem, self.cov_type == "jackknife")
+        self._used = sample.used
+        self.n_iter_, self.log_likelihood_ = rates.iterations, rates.log_likelihood
+        self._set_estimates(self._original_scale(rates))
+
+    def _original_scale(self, rates: RateFit) -> Estimates:
+        names, kept = self._encoder.terms, rates.kept
+        infinite = among_all(rates.infinite, kept)
+        warn_of_trouble(names, ~kept, infinite, among_all(rates.unsettled, kept))
+        scale = self._scaling.scale[kept]
+        scales = np.outer(scale, scale)
+        covariance = sandwich(rates.influences) / scales
+        if (fragile := among_all(np.isnan(np.diag(covariance)), kept) & ~infinite).any():
+            warn(
+                f"The jackknife variance is unbounded for {listing(np.array(names)[fragile])}: "
+                "the estimate rests on a single subject or cluster. Its standard error is NaN."
+            )
+        if not check_enough_clusters(rates.problem.clusters.size, int(kept.sum())):
+            covariance[:] = np.nan
+        return Estimates(
+            names,
+            among_all(rates.coef / scale, kept),
+            spread_out(covariance, kept, infinite),
+            spread_out(rates.naive_covariance / scales, kept, infinite),
+            np.arange(len(names)),
+            ~kept,
+            self._encoder.groups,
+        )
+
+    def _among_kept(self, terms: Array) -> Array:
+        return (np.cumsum(self._rates.kept) - 1)[terms]
+
+    def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
+        return self._rates.score_test(self._among_kept(tested), null * self._scaling.scale[tested])
+
+    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool) -> Array:
+        if self._rates.infinite.any():
+            warn("A coefficient is infinite, so the mean function has no interval: it is NaN.")
+            return np.full((len(encoded.design), len(times)), np.nan)
+        return super()._mean_errors(encoded, times, naive)
+
+    def baseline_mean_function(
+        self, times: ArrayLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Tabulate the mean number of events at covariates zero, with pointwise bands.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            By default 0, every event time and the end of follow-up.
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time`` and ``mean``; the robust ``se``, ``lower`` and ``upper``; the same three
+            with ``naive_`` in front; and first ``stratum``, if there are strata.
+        """
+        check_is_fitted(self)
+        zero = self._scaling.apply(np.zeros((1, len(self.coef_))))[:, self._rates.kept]
+        if abs(zero @ self._rates.coef).item() > 300:
+            raise ValueError(
+                "The baseline at covariates zero is too far from the data to be represented. "
+                "Centre the covariates, or use predict_mean_function at realistic values."
+            )
+        table = self._baseline_table(zero, times, level, "stratum")
+        return table if self._strata.positions else table.drop(columns="stratum")
+
+    def residuals(self, kind: str = "martingale") -> Array:
+        """Give the residuals of the training rows, unweighted.
+
+        Parameters
+        ----------
+        kind : {"martingale", "score"}, default="martingale"
+            Observed minus expected events; or each row's part in the estimating equation of
+            each coefficient.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows,) or (n_rows, n_terms)
+            Row for row with the training data. A row without weight or without time at risk
+            took no part in the fit, and has 0.
+        """
+        check_is_fitted(self)
+        check_choice("kind", kind, ("martingale", "score"))
+        martingale, score = self._rates.residuals()
+        if kind == "martingale":
+            return among_all(martingale, self._used)
+        kept = self._rates.kept
+        result = np.zeros((len(self._used), len(kept)))
+        result[np.ix_(self._used, kept)] = score * self._scaling.scale[kept]
+        return result
+
+    def proportional_rates_test(self, transform: str = "rank") -> pd.DataFrame:
+        """Test whether rate ratios change with time.
+
+        This is the robust score test for adding each covariate times a function of time, so
+        it stays valid when a subject's events depend on one another.
+
+        Parameters
+        ----------
+        transform : {"rank", "identity", "log"}, default="rank"
+            The function of time. "rank" is the share of all events that have happened, which
+            keeps a few late events from deciding the result.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``pvalue`` for each column of `X`, and for all together
+            in the row ``"(all)"``.
+        """
+        check_is_fitted(self)
+        check_choice("transform", transform, ("rank", "identity", "log"))
+        rates, estimates = self._rates, self._estimates
+        if rates.infinite.any():
+            raise ValueError("A coefficient is infinite, so it cannot be tested for change.")
+        time = rates.steps.time
+        if transform == "rank":
+            events = rates.problem.events
+            order = np.argsort(events.time)
+            passed = np.append(
+                0, np.cumsum((rates.problem.weight[events.row] * events.number)[order])
+            )
+            sides = [np.searchsorted(events.time[order], time, side) for side in ("left", "right")]
+            time = passed[sides[0]] + passed[sides[1]]
+        groups = {
+            name: estimates.select(name)
+            for name, terms in estimates.groups.items()
+            if not all(estimates.dropped[estimates.names.index(term)] for term in terms)
+        }
+        groups["(all)"] = estimates.select(None)
+        tests = rates.trend_tests(
+            np.log(time) if transform == "log" else time, [*map(self._among_kept, groups.values())]
+        )
+        return pd.DataFrame(tests, index=pd.Index(list(groups), name="term"))

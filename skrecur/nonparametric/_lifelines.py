@@ -1,0 +1,51 @@
+"""Set the Nelson–Aalen estimate of lifelines beside ours."""
+
+import numpy as np
+import pandas as pd
+
+from skrecur._extras import require
+from skrecur._typing import Array, Covariates
+from skrecur.events import to_frame
+from skrecur.events._array import Histories
+from skrecur.nonparametric._mean_function import MeanCumulativeFunction
+
+
+def compare_with_lifelines(X: Covariates, y: Array, level: float = 0.95) -> pd.DataFrame:
+    """Tabulate each group's mean function and band beside those of lifelines.
+
+    The estimates agree. The band of lifelines assumes Poisson counts, so it is too narrow
+    when subjects differ in their rates. Needs the ``explorer`` extra.
+
+    Parameters
+    ----------
+    X : DataFrame, array-like or None
+        The groups, as for `MeanCumulativeFunction`.
+    y : numpy.ndarray
+        The event array.
+    level : float, default=0.95
+        The confidence level.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``MeanCumulativeFunction.summary()``, and ``lifelines_mean``, ``lifelines_lower`` and
+        ``lifelines_upper``.
+    """
+    lifelines = require("lifelines", "explorer")
+    flat = Histories.of(y)
+    if flat.is_panel:
+        raise ValueError("lifelines needs exact event times, and y holds panel counts.")
+    curves = MeanCumulativeFunction().fit(X, y)
+    table = curves.summary(level)
+    stratum = curves._prepare(X).stratum if curves.n_features_in_ else np.zeros(len(flat))
+    lines = to_frame(y, pd.DataFrame({"group": stratum}))
+    parts = []
+    first_row = np.flatnonzero(table["time"] == 0)
+    for group, times in enumerate(np.split(table["time"].to_numpy(), first_row[1:])):
+        own = lines[lines["group"] == group]
+        fitter = lifelines.NelsonAalenFitter(alpha=1 - level, nelson_aalen_smoothing=False)
+        fitter.fit(own["stop"], own["event"], entry=own["start"], timeline=times)
+        parts.append(np.column_stack([fitter.cumulative_hazard_, fitter.confidence_interval_]))
+        parts[-1][times < own["start"].min()] = 0.0
+    table[["lifelines_mean", "lifelines_lower", "lifelines_upper"]] = np.concatenate(parts)
+    return table

@@ -1,0 +1,123 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skrecur import AndersenGillRate, datasets
+from skrecur.events import (
+    censor_at,
+    cut_at,
+    describe,
+    from_intervals,
+    from_panels,
+    from_times,
+    remove_episodes,
+    to_frame,
+    to_panels,
+)
+from tests.helpers import assert_same_events, build, intervals, trial_frame
+
+
+def round_trip(X, y):
+    frame = to_frame(y, X)
+    options = {name: name for name in frame if name not in X and name not in ("event", "count")}
+    if "event" in frame:
+        return from_intervals(frame, event="event", covariates=list(X), **options)
+    return from_panels(frame, count="count", covariates=list(X), **options)
+
+
+@pytest.mark.filterwarnings("ignore:There is no follow-up for subjects 541, 546")
+@pytest.mark.parametrize("loader", datasets.__all__)
+def test_to_frame_loses_nothing(loader):
+    X, y = getattr(datasets, loader)(return_X_y=True)
+    X_back, y_back = round_trip(X, y)
+    assert_same_events(y_back, y)
+    pd.testing.assert_frame_equal(X_back, X)
+
+
+def test_to_frame_keeps_changing_covariates_and_missed_panels():
+    X, y = build(trial_frame(), ["arm", "dose"])
+    for events in (y, to_panels(y, [10, 20, 30])):
+        assert_same_events(round_trip(X, events)[1], events)
+    with pytest.raises(ValueError, match="columns that the result needs: 'stop'"):
+        to_frame(y, X.assign(stop=1))
+
+
+def test_to_panels():
+    y = build(intervals((1, 1, 3, 1), (1, 3, 4, 1), (1, 7, 9, 1), (2, 0, 3, 0)))[1]
+    panels = to_panels(y, [6, 3, 20])
+    assert panels[["visits", "counts"]].tolist() == [
+        ((3, 4, 6, 7, 9), (1, 1, None, None, 1)),
+        ((3,), (0,)),
+    ]
+    assert to_panels(y, [[8], [1, 2]])["visits"].tolist() == [(4, 7, 8, 9), (1, 2, 3)]
+    assert to_panels(from_times([[0.1 + 0.2]], 1), [0.3])["counts"][0] == (1, 0)
+
+
+def test_panels_merge_but_do_not_split():
+    y = datasets.load_epilepsy().target
+    assert to_panels(y, [4])["counts"][0] == (8, 6)
+    for split in (lambda: to_panels(y, [3]), lambda: censor_at(y, 3), lambda: cut_at(None, y, 3)):
+        with pytest.raises(ValueError, match="inside a panel.* subjects 1, 2"):
+            split()
+    assert censor_at(y, 4)["counts"][0] == (5, 3)
+    assert cut_at(None, y, [2])[1]["counts"][:2].tolist() == [(5,), (3, 3, 3)]
+
+
+def test_cutting_changes_no_fit():
+    X, y = build(trial_frame(), ["age", "dose"])
+    X_cut, y_cut = cut_at(X, y, [10, 20.5])
+    assert_array_equal(X_cut["period"], np.digitize(y_cut["start"], [10, 20.5]))
+    whole = AndersenGillRate(alpha=0.1).fit(X, y)
+    cut = AndersenGillRate(alpha=0.1).fit(X_cut[["age", "dose"]], y_cut)
+    pd.testing.assert_frame_equal(cut.summary(), whole.summary(), rtol=1e-9)
+    assert cut.score(X_cut[["age", "dose"]], y_cut) == pytest.approx(whole.score(X, y))
+
+
+def test_cutting_keeps_the_event_before_and_the_death_after():
+    y = cut_at(None, from_times([[3, 4]], 6, terminal=True), 3)[1]
+    assert y[["stop", "count", "terminal"]].tolist() == [(3, 1, False), (6, 1, True)]
+
+
+def test_censoring_matches_censoring_the_table():
+    frame = trial_frame()
+    X, y = build(frame, ["age", "dose"])
+    early = frame[frame["start"] < 18]
+    early = early.assign(
+        event=early["event"] * (early["stop"] <= 18), stop=early["stop"].clip(0, 18)
+    )
+    expected = AndersenGillRate().fit(*build(early, ["age", "dose"]))
+    assert_allclose(AndersenGillRate().fit(X, censor_at(y, 18)).covariance_, expected.covariance_)
+
+
+def test_censoring_hides_a_later_death_and_names_the_emptied():
+    y = from_times([[1, 5], [2], []], [6, 3, 9], entry=[0, 0, 7], terminal=True)
+    with pytest.warns(UserWarning, match="No time at risk is left for subject 2"):
+        censored = censor_at(y, 4)
+    assert censored[["stop", "count", "terminal"]].tolist()[:2] == [(4, 1, False), (3, 1, True)]
+
+
+def test_remove_episodes():
+    y = from_times([[2, 9], []], 10)
+    stays = pd.DataFrame({"id": [0, 0, 0, 1], "a": [2, 3, 9, -4], "b": [4, 5, 12, 1]})
+    options = {"subject": "id", "start": "a", "stop": "b"}
+    assert remove_episodes(y, stays, **options)["gaps"].tolist() == [((2, 5), (9, 10)), ((0, 1),)]
+    with pytest.raises(ValueError, match="inside an episode for subject 0"):
+        remove_episodes(y, duration=7)
+    with pytest.raises(ValueError, match="y has no rows for subject 5"):
+        remove_episodes(y, stays.assign(id=5), **options)
+
+
+def test_an_episode_reaches_into_the_next_row():
+    y = cut_at(None, from_times([[2]], 10), 3)[1]
+    assert remove_episodes(y, duration=3)["gaps"].tolist() == [((2, 3),), ((3, 5),)]
+
+
+def test_describe():
+    frame = trial_frame()
+    X, y = build(frame, ["arm", "dose"])
+    table, arms = describe(y, by=X["arm"]), frame.groupby("arm")
+    assert_array_equal(table["subjects"], arms["id"].nunique())
+    assert_array_equal(table["events"], arms["event"].sum())
+    assert_array_equal(table["time_at_risk"], arms["stop"].sum() - arms["start"].sum())
+    assert describe(y).loc["all", "most_events"] == frame.groupby("id")["event"].sum().max()
