@@ -78,19 +78,19 @@ def in_r(function, frame, repeats):
     return run_r("andersen_gill.R", frame, function, repeats)
 
 
-# Each peer with the most subjects that it finishes in about a minute.
+# Each peer with the most subjects at which it is run: the time of the last two grows quadratically.
 PEERS = {
     "PyPI survival": (partial(in_python, pypi_survival), np.inf),
     "surpyval": (partial(in_python, surpyval), np.inf),
     "R mets": (partial(in_r, "phreg"), np.inf),
-    "R coxph": (partial(in_r, "coxph"), 10_000),
+    "R coxph": (partial(in_r, "coxph"), 2_000),
     "lifelines (no robust SE)": (partial(in_python, lifelines), 2_000),
 }
 
 
 def compare(subjects, changing):
     frame = simulated_trial(subjects, changing)
-    repeats = 30 if subjects <= 100 else 3
+    repeats = 300 if subjects <= 100 else 3
     X, y = build(frame)
     fit, model = best_time(lambda: AndersenGillRate().fit(X, y), repeats + 4)
     whole = best_time(lambda: AndersenGillRate().fit(*build(frame)), repeats + 4)[0]
@@ -104,8 +104,8 @@ def compare(subjects, changing):
     for name, (run, most) in PEERS.items():
         row[name] = "not run"
         if subjects <= most:
-            slow = subjects > 100 and name.startswith(("R ", "lifelines"))
-            peer = run(frame, 1 if slow else repeats)
+            slow = name.startswith(("R ", "lifelines"))
+            peer = run(frame, (1 if subjects > 100 else 20) if slow else repeats)
             gaps = [np.abs(peer["coef"] - model.coef_).max()]
             if peer["se"] is not None:
                 gaps.append(np.abs(peer["se"] - model.summary()["se"].to_numpy()).max())
@@ -130,7 +130,7 @@ def alone(subjects):
 def main():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         small, large = (pool.apply(alone, [subjects]) for subjects in (100_000, 1_000_000))
-    cases = [(100, False), (2_000, False), (10_000, False), (100_000, False), (100_000, True)]
+    cases = [(100, False), (2_000, False), (100_000, False), (100_000, True)]
     rows, gaps = zip(*(compare(*case) for case in cases), strict=True)
     publish(
         "benchmarks.md",

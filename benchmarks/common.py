@@ -1,6 +1,5 @@
 """Timing, calling R, and writing results into the docs."""
 
-import gc
 import json
 import os
 import platform
@@ -19,7 +18,6 @@ def best_time(call, repeats=5):
     times = []
     for _ in range(repeats):
         result = None
-        gc.collect()
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrecur._grouped import opens
 from skrecur._messages import listing
 from skrecur._typing import Array, Columns, Frame
 
@@ -13,6 +14,29 @@ from skrecur._typing import Array, Columns, Frame
 def is_frame(data: Any) -> bool:
     """Whether this is a pandas or Polars frame."""
     return isinstance(data, pd.DataFrame) or hasattr(data, "get_column")
+
+
+def is_plain(dtype: Any) -> bool:
+    """Whether a column holds NumPy numbers, which need none of pandas' slower machinery."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def unwrap(series: pd.Series) -> Any:
+    """The array behind a column."""
+    return series.values if is_plain(series.dtype) else series.array
+
+
+def encode(series: pd.Series, sort: bool = False) -> tuple[Array, Any]:
+    """Number the distinct values of a column; a missing one gets -1."""
+    if not (is_plain(series.dtype) and series.dtype.kind in "biu"):
+        return pd.factorize(series, sort=sort)
+    numbers = series.values
+    if np.all(numbers[1:] >= numbers[:-1]):
+        first = opens(numbers)
+        return first.cumsum() - 1, numbers[first]
+    if numbers.min() == 0 and numbers.max() == 1:
+        return numbers.astype(np.intp), np.array([0, 1], dtype=numbers.dtype)
+    return pd.factorize(numbers, sort=sort)
 
 
 def as_list(names: Columns | None) -> list[Any]:
@@ -59,12 +83,12 @@ def factorize(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
 
     Returns the codes and their labels, which are tuples for several columns.
     """
-    codes, distinct = pd.factorize(columns[0], sort=True)
+    codes, distinct = encode(columns[0], sort=True)
     if len(columns) == 1:
         labels = np.asarray(distinct)
         return codes, labels if labels.dtype.kind in "iuf" else np.asarray(distinct, dtype=object)
     for values in columns[1:]:
-        inner, distinct = pd.factorize(values, sort=True)
+        inner, distinct = encode(values, sort=True)
         codes = pd.factorize(codes * len(distinct) + inner, sort=True)[0]
     first = np.unique(codes, return_index=True)[1]
     tuples = zip(*(values.iloc[first].tolist() for values in columns), strict=True)

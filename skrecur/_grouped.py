@@ -38,7 +38,7 @@ def closes(group: Array) -> Array:
 
 def previous(group: Array, value: Array, first: Array | float) -> Array:
     """The value before each one in its sorted group, or `first` where there is none."""
-    return np.where(opens(group), first, np.roll(value, 1))
+    return np.where(opens(group), first, np.concatenate([value[-1:], value[:-1]]))
 
 
 def expand(sizes: Array) -> tuple[Array, Array]:

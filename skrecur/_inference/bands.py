@@ -63,7 +63,7 @@ def baseline_covariance(state: PartialLikelihood, steps: Steps, values: Array) -
     """The sum over rows of A(t) times each row's values, at each step."""
     sets = state.sets
     at_events = sets.events @ scale_rows(sets.row_weight, values)
-    at_risk = sets.sums(state.risk, values, state.depth)
+    at_risk = sets.sums(scale_rows(state.risk, values), state.depth)
     return steps.cumulate(
         scale_rows(sets.bin_means(1 / state.at_risk), at_events)
         - sets.to_bins(scale_rows(state.jump / state.at_risk, at_risk))

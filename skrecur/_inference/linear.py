@@ -1,6 +1,9 @@
 """Small dense linear algebra on information and covariance matrices."""
 
+from contextlib import suppress
+
 import numpy as np
+from scipy.linalg import lapack
 
 from skrecur._typing import Array
 
@@ -9,8 +12,8 @@ _BLOCK = 8192
 
 def gram(matrix: Array, weight: Array) -> Array:
     """``matrix' diag(weight) matrix``, in blocks that stay in the cache."""
-    result = np.zeros((matrix.shape[1], matrix.shape[1]))
-    for start in range(0, len(matrix), _BLOCK):
+    result = (matrix[:_BLOCK].T * weight[:_BLOCK]) @ matrix[:_BLOCK]
+    for start in range(_BLOCK, len(matrix), _BLOCK):
         block = matrix[start : start + _BLOCK]
         result += (block.T * weight[start : start + _BLOCK]) @ block
     return result
@@ -22,8 +25,11 @@ def independent_columns(information: Array, size: Array | None = None) -> Array:
     A pivoted factorisation would keep the largest columns; users expect the first. `size` is
     the magnitude against which what is left of a column counts as rounding.
     """
-    left = np.array(information, dtype=float)
     floor = 1e-11 * (np.diag(information) if size is None else size)
+    with suppress(np.linalg.LinAlgError):
+        if np.all(np.diag(np.linalg.cholesky(information)) ** 2 > floor):
+            return np.ones(len(floor), dtype=bool)
+    left = np.array(information, dtype=float)
     keep = np.zeros(len(left), dtype=bool)
     for column in range(len(left)):
         if left[column, column] > max(floor[column], 0.0):
@@ -35,10 +41,11 @@ def independent_columns(information: Array, size: Array | None = None) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve a square system; by least squares if it is singular to the last digit."""
-    try:
-        return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.lstsq(matrix, right, rcond=None)[0]
+    if not right.size:
+        return np.zeros(right.shape)
+    # LAPACK directly: on small systems the checks of np.linalg.solve outweigh the work.
+    *_, solution, singular = lapack.dgesv(matrix, right)
+    return np.linalg.lstsq(matrix, right, rcond=None)[0] if singular else solution
 
 
 def inverse(matrix: Array) -> Array:

@@ -32,11 +32,11 @@ class PartialLikelihood:
         predictor -= self.shift
         self.relative = np.exp(predictor)
         self.risk = weight * self.relative
-        self.depth = max(depth_for(self.risk), depth_for(self.relative))
-        self.at_risk = sets.sums(self.risk, np.ones(len(weight)), self.depth)
+        self.depth = depth_for(self.relative, sets.weight_orders)
+        self.at_risk = sets.sums(self.risk, self.depth)
         self.jump = sets.term_weight / self.at_risk
         self.expected = self.relative * sets.accumulate(self.jump, self.depth)
-        self.observed = sets.events.T @ np.ones(sets.bins)
+        self.observed = sets.observed
         self.log_likelihood = float(
             (weight * self.observed) @ predictor - sets.term_weight @ np.log(self.at_risk)
         )
@@ -49,7 +49,7 @@ class PartialLikelihood:
     @cached_property
     def mean(self) -> Array:
         """The mean covariates of each term's risk set."""
-        sums = self.sets.sums(self.risk, self.design, self.depth)
+        sums = self.sets.sums(scale_rows(self.risk, self.design), self.depth)
         sums /= self.at_risk[:, None]
         return sums
 
@@ -67,8 +67,8 @@ class PartialLikelihood:
     @cached_property
     def information(self) -> Array:
         """Minus the second derivative of the objective."""
-        ridge = self.penalty * np.eye(len(self.coef))
-        return self.second_moments - gram(self.mean, self.sets.term_weight) + ridge
+        information = self.second_moments - gram(self.mean, self.sets.term_weight)
+        return information + self.penalty * np.eye(len(self.coef)) if self.penalty else information
 
     def information_over_time(self, factor: Array) -> Array:
         """The unpenalised information with each term multiplied by a factor."""

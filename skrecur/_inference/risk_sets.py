@@ -1,5 +1,6 @@
 """Sums over the rows at risk at each event time, without a rows × times matrix."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -61,12 +62,10 @@ def _rank(ordered: Array, values: Array) -> Array:
     return rank
 
 
-def depth_for(values: Array) -> int:
-    """How many layers `layered` needs so that the smallest of these values keeps its digits."""
-    low = values.min()
-    low = low if low > 0 else values[values > 0].min(initial=np.inf)
-    orders = np.log10(values.max()) - np.log10(low)
-    return 1 + int(np.ceil(orders / 8)) if np.isfinite(orders) and orders > 4 else 1
+def depth_for(relative: Array, weight_orders: float) -> int:
+    """How many layers `layered` needs, for rates of at most 1 and weights of this spread."""
+    orders = weight_orders - math.log10(max(relative.min(), 1e-300))
+    return 1 + math.ceil(orders / 8) if orders > 4 else 1
 
 
 def layered(add_up: Callable[[Array], Array], values: Array, depth: int) -> Array:
@@ -89,9 +88,11 @@ def scale_rows(factor: Array, values: Array) -> Array:
     return values * (factor if values.ndim == 1 else factor[:, None])
 
 
-def _by_row(position: Array, row: Array, data: Array, shape: tuple[int, int]) -> sparse.csc_array:
-    pointers = np.append(0, np.cumsum(np.bincount(row, minlength=shape[1])))
-    return sparse.csc_array((data, position, pointers), shape=shape)
+def _by_row(position: Array, row: Array, data: Array, rows: int, bins: int) -> sparse.csr_array:
+    """A rows × bins matrix from entries that are sorted by row."""
+    pointers = np.zeros(rows + 1, dtype=np.intp)
+    np.bincount(row, minlength=rows).cumsum(out=pointers[1:])
+    return sparse.csr_array((data, position, pointers), shape=(rows, bins))
 
 
 class RiskSets:
@@ -111,30 +112,38 @@ class RiskSets:
         self, timeline: Timeline, weight: Array, efron: bool = False, merge: bool = True
     ) -> None:
         self.timeline, self.row_weight, self.efron = timeline, weight, efron
+        self.weight_orders = math.log10(weight.max()) - math.log10(weight.min())
         edge = np.full(len(timeline) + 1, efron or not merge)
         edge[timeline.first] = edge[timeline.after] = True
         edge[0], edge[-1] = False, True
         number = np.cumsum(edge)
         self.point_bin, self.bins = number[:-1], int(number[-1])
-        self._edges = self._edge_matrix(number[timeline.first], number[timeline.after])
+        self._edges_by_row = self._edge_matrix(number[timeline.first], number[timeline.after])
         events = timeline.events
         event_bin = self.point_bin[timeline.event_point]
-        self.events = _by_row(event_bin, events.row, events.number, (self.bins, len(weight)))
-        self.bin_weight = self.events @ weight
-        self.term_weight = self.bin_weight
+        self._events_by_row = _by_row(event_bin, events.row, events.number, len(weight), self.bins)
+        self._edges = self._edges_by_row.T
+        self.observed = np.bincount(events.row, events.number, len(weight))
+        self.bin_weight = np.bincount(event_bin, weight[events.row] * events.number, self.bins)
+        self.term_weight: Array = self.bin_weight
         if efron:
             ties = np.bincount(event_bin, events.number, self.bins).astype(np.intp)
             self._term_bin, position = grouped.expand(ties)
             self._left_out = position / ties[self._term_bin]
             self.term_weight = (self.bin_weight / ties)[self._term_bin]
 
-    def _edge_matrix(self, first: Array, after: Array) -> sparse.csc_array:
+    def _edge_matrix(self, first: Array, after: Array) -> sparse.csr_array:
         """+1 at the last bin of each span, and -1 at the bin before its first."""
         position = np.column_stack([after, first]).ravel() - 1
         used = np.flatnonzero(np.repeat(after > first, 2) & (position >= 0))
         row, sign = self.timeline.span_row[used >> 1], 1.0 - 2.0 * (used & 1)
         self._cancels = bool((sign < 0).any())
-        return _by_row(position[used], row, sign, (self.bins, len(self.row_weight)))
+        return _by_row(position[used], row, sign, len(self.row_weight), self.bins)
+
+    @cached_property
+    def events(self) -> sparse.csc_array:
+        """Bins × rows: the number of events."""
+        return self._events_by_row.T
 
     @cached_property
     def tied(self) -> sparse.csc_array:
@@ -144,25 +153,20 @@ class RiskSets:
         tied.data[:] = 1.0
         return tied
 
-    def sums(self, risk: Array, values: Array, depth: int) -> Array:
-        """For each term, the sum of ``risk * values`` over the rows at risk."""
-        edges = self._edges
-        if depth > 1 and self._cancels:
-            result = layered(lambda v: _from_the_end(edges @ v), scale_rows(risk, values), depth)
-        else:
-            # Scaling the sparse matrix spares a copy of the values.
-            data = edges.data * np.repeat(risk, np.diff(edges.indptr))
-            scaled = sparse.csc_array((data, edges.indices, edges.indptr), shape=edges.shape)
-            result = _from_the_end(scaled @ values)
+    def sums(self, values: Array, depth: int) -> Array:
+        """For each term, the sum of the values over the rows at risk."""
+        result = layered(
+            lambda v: _from_the_end(self._edges @ v), values, depth if self._cancels else 1
+        )
         if not self.efron:
             return result
-        tied = self.tied @ scale_rows(risk, values)
+        tied = self.tied @ values
         return result[self._term_bin] - scale_rows(self._left_out, tied[self._term_bin])
 
     def accumulate(self, values: Array, depth: int) -> Array:
         """For each row, the sum of the terms' values over its time at risk."""
         result = layered(
-            lambda v: self._edges.T @ np.cumsum(v, axis=0),
+            lambda v: self._edges_by_row @ v.cumsum(axis=0),
             self.to_bins(values),
             depth if self._cancels else 1,
         )
@@ -170,7 +174,7 @@ class RiskSets:
 
     def at_events(self, values: Array) -> Array:
         """For each row, the sum of the terms' values over its events."""
-        return self.events.T @ self.bin_means(values)
+        return self._events_by_row @ self.bin_means(values)
 
     def to_bins(self, values: Array) -> Array:
         """Sum the terms of each bin."""
@@ -193,5 +197,5 @@ class RiskSets:
 
 def _from_the_end(values: Array) -> Array:
     # Summing backwards never subtracts when everyone enters at time 0.
-    np.cumsum(values[::-1], axis=0, out=values[::-1])
+    np.add.accumulate(values[::-1], out=values[::-1])
     return values

@@ -83,7 +83,7 @@ def newton(
     last_move = np.inf
     for iteration in range(1, max_iter + 2):
         step = np.zeros(len(value))
-        step[index] = solve(state.information[np.ix_(index, index)], state.score[index])
+        step[index] = solve(state.information[index][:, index], state.score[index])
         move = np.abs(step) * reach
         longest = move.max(initial=0.0)
         here = Solution(value, state, min(iteration, max_iter), none, none)
@@ -113,13 +113,12 @@ def _line_search(
     index: Array,
     size: float,
 ) -> tuple[Array, State] | None:
-    information = state.information[np.ix_(index, index)]
 
     def merit(candidate: State) -> float:
         if candidate.objective is not None:
             return candidate.objective
         score = candidate.score[index]
-        return -abs(float(score @ solve(information, score)))
+        return -abs(float(score @ solve(state.information[index][:, index], score)))
 
     target = merit(state)
     target -= 1e-12 * (abs(target) + size)

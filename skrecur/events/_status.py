@@ -4,9 +4,8 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skrecur._frames import as_list
+from skrecur._frames import as_list, encode
 from skrecur._messages import listing
 from skrecur._typing import Array
 from skrecur.events._table import Table
@@ -56,7 +55,7 @@ def read_terminal(table: Table, name: Hashable | None, terminal_value: Any) -> A
 
 
 def _codes(table: Table, name: Hashable) -> tuple[Array, Array]:
-    codes, distinct = pd.factorize(table.column(name))
+    codes, distinct = encode(table.column(name))
     table.refuse(
         codes < 0,
         f"Column {name!r} has missing values",

@@ -29,15 +29,16 @@ class Table:
         if not len(frame):
             raise ValueError("The table has no rows. Check the filter or the file it came from.")
         self.frame = frame
+        self._columns: dict[Hashable, pd.Series] = {}
         columns = [self.column(name) for name in frames.as_list(subject) or [None]]
         for values in columns:
-            if len(missing := np.flatnonzero(values.isna())):
+            if len(missing := np.flatnonzero(pd.isna(frames.unwrap(values)))):
                 raise ValueError(
                     f"Column {values.name!r} has a missing subject in rows {listing(missing)} "
                     "(counted from 0). Fill in the subject, or remove those rows."
                 )
         self.subject, self.labels = frames.factorize(columns)
-        self._unit, self._unit_given = unit_length(unit), unit is not None
+        self._unit = unit
         self._origin = self._read_origin(origin)
 
     def __len__(self) -> int:
@@ -45,11 +46,14 @@ class Table:
 
     def column(self, name: Hashable) -> pd.Series:
         """One column, as it is."""
-        return frames.column(self.frame, name)
+        if not isinstance(name, Hashable) or name not in self._columns:
+            self._columns[name] = frames.column(self.frame, name)
+        return self._columns[name]
 
     def refuse(self, lines: Array, problem: str, remedy: str) -> None:
         """Raise if any lines are given, as a mask or as positions, naming their subjects."""
-        refuse(self.labels[np.sort(self.subject[lines])], problem, remedy)
+        if len(named := self.subject[lines]):
+            refuse(self.labels[np.sort(named)], problem, remedy)
 
     def times(self, name: Hashable, optional: bool = False) -> Array:
         """A column as time since the origin. Only an optional one may have empty cells."""
@@ -57,18 +61,22 @@ class Table:
 
     def elapsed(self, values: pd.Series, line: Array, optional: bool = False) -> Array:
         """Values that belong to these lines, as time since the origin."""
-        parsed = parse_times(values)
-        if parsed.notna().any():
-            parsed = self._since_origin(parsed, line, values.name)
-        if parsed.dtype.kind == "m":
-            parsed = parsed / self._unit
-        times = parsed.to_numpy(dtype=float, na_value=np.nan)
+        if frames.is_plain(values.dtype) and self._origin is None and self._unit is None:
+            times = values.to_numpy(dtype=float)
+        else:
+            parsed = parse_times(values)
+            if parsed.notna().any():
+                parsed = self._since_origin(parsed, line, values.name)
+            times = self._in_units(parsed)
         self._require_finite(values, times, line, optional, "numbers or dates (YYYY-MM-DD)")
         return times
 
+    def _in_units(self, times: pd.Series) -> Array:
+        return parse_numbers(times / unit_length(self._unit) if times.dtype.kind == "m" else times)
+
     def _since_origin(self, times: pd.Series, line: Array, name: Hashable) -> pd.Series:
         kind = times.dtype.kind
-        if kind == "f" and self._unit_given:
+        if kind == "f" and self._unit is not None:
             raise ValueError(
                 f"Column {name!r} holds plain numbers, which unit= does not convert. "
                 "Leave unit= out, or give dates."
@@ -147,10 +155,7 @@ class Table:
         """A positive length of time for each line, from a column or from one value."""
         is_column = isinstance(duration, str)
         source = self.column(duration) if is_column else pd.Series([duration], name=duration)
-        parsed = parse_times(source)
-        if parsed.dtype.kind == "m":
-            parsed = parsed / self._unit
-        values = np.broadcast_to(parse_numbers(parsed), len(self))
+        values = np.broadcast_to(self._in_units(parse_times(source)), len(self))
         self.refuse(
             ~(np.isfinite(values) & (values > 0)),
             f"The duration {duration!r} is missing, infinite or not positive",
@@ -175,8 +180,8 @@ class Table:
         changed[1:] = np.diff(self.subject[lines]) != 0
         for name in names:
             source = self.column(name)
-            plain = isinstance(source.dtype, np.dtype) and source.dtype.kind in "biuf"
-            values = (source.to_numpy() if plain else pd.factorize(source)[0])[lines]
+            plain = frames.is_plain(source.dtype)
+            values = (source.values if plain else pd.factorize(source)[0])[lines]
             differs = values[1:] != values[:-1]
             if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
                 differs &= ~(missing[1:] & missing[:-1])
@@ -187,5 +192,10 @@ class Table:
         """Some columns at some lines, with their types kept."""
         if len(set(names)) < len(names):
             raise ValueError(f"covariates names a column twice: {names}. List each once.")
-        columns = {name: self.column(name).array.take(lines) for name in names}
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(lines)))
+        columns = {name: frames.unwrap(self.column(name)).take(lines) for name in names}
+        types = {values.dtype for values in columns.values()}
+        if len(types) == 1 and frames.is_plain(types.pop()):
+            # One block is quicker to build, and a fit reads it without copying.
+            labels = pd.Index(np.fromiter(names, dtype=object), tupleize_cols=False)
+            return pd.DataFrame(np.array(list(columns.values())).T, columns=labels, copy=False)
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(lines)), copy=False)

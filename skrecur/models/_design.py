@@ -42,10 +42,14 @@ def read_covariates(estimator: BaseEstimator, X: Covariates, reset: bool) -> pd.
             input_name="X",
         )
         frame = pd.DataFrame(values.toarray() if sparse.issparse(values) else values, copy=False)
-    if frame.shape[1] or reset or getattr(estimator, "n_features_in_", 0):
-        validate_data(estimator, frame, reset=reset, skip_check_array=True)
+    names = frame.columns.tolist()
     if reset:
-        estimator.n_features_in_ = frame.shape[1]
+        estimator.n_features_in_ = len(names)
+    # validate_data is a tenth of a small fit, so the plain case of named columns skips it.
+    if names and all(type(name) is str for name in names) and reset:
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    elif reset or names or estimator.n_features_in_:
+        validate_data(estimator, frame, reset=reset, skip_check_array=True)
     return frame
 
 
@@ -157,7 +161,8 @@ class Encoder:
     def __init__(self, frame: pd.DataFrame, set_aside: Sequence[int], namer: Namer) -> None:
         self._columns: list[tuple[int, str, Levels | None]] = []
         self.groups: dict[str, list[str]] = {}
-        for position, (label, dtype) in enumerate(frame.dtypes.items()):
+        dtypes = frame.dtypes.tolist()
+        for position, (label, dtype) in enumerate(zip(frame.columns.tolist(), dtypes, strict=True)):
             if position in set_aside:
                 continue
             name, levels = column_name(label, position), None
@@ -170,9 +175,16 @@ class Encoder:
                 self.groups[name] = [f"{name}[{level}]" for level in coded]
             self._columns.append((position, name, levels))
         self.terms = [term for terms in self.groups.values() for term in terms]
+        self._all_numbers = not set_aside and all(
+            frames.is_plain(dtype) and dtype.kind != "b" for dtype in dtypes
+        )
 
     def transform(self, frame: pd.DataFrame, namer: Namer, lenient: bool = False) -> Array:
-        """The design, as a new array."""
+        """The design. It may share memory with the frame."""
+        if self._all_numbers:
+            design = frame.to_numpy()
+            if design.dtype.kind in "iuf" and np.isfinite(design).all():
+                return np.asfortranarray(design, dtype=float)
         design = np.empty((len(self.terms), len(frame)))
         at = 0
         series = [values for _, values in frame.items()]
@@ -233,11 +245,9 @@ class Scaling:
         # Variation in the last few digits alone is rounding.
         varies = high - low > 1e-14 * np.maximum(high, -low)
         span = np.where(varies, high - low, 1.0)
-        spread = [
-            np.sqrt(share @ np.square((values - middle) / width))
-            for values, middle, width in zip(design.T, centre, span, strict=True)
-        ]
-        scale = np.where(varies & (np.array(spread) > 0), span * spread, np.inf)
+        scaled = (design - centre) / span
+        spread = np.sqrt(share @ np.square(scaled, out=scaled))
+        scale = np.where(varies & (spread > 0), span * spread, np.inf)
         return cls(centre, scale, span / scale)
 
     def apply(self, design: Array) -> Array:

@@ -26,7 +26,7 @@ class RegressionModel(MeanModel):
 
     def _set_estimates(self, estimates: Estimates) -> None:
         self._estimates = estimates
-        block = np.ix_(estimates.covariates, estimates.covariates)
+        block = estimates.covariates[:, None], estimates.covariates
         self.coef_ = estimates.value[estimates.covariates]
         self.covariance_ = estimates.covariance[block]
         self.naive_covariance_ = estimates.naive_covariance[block]
@@ -130,7 +130,7 @@ def warn_of_trouble(names: list[str], dropped: Array, infinite: Array, unsettled
 def spread_out(covariance: Array, kept: Array, unknown: Array) -> Array:
     """The covariance of all terms from that of the kept ones; NaN for dropped and unknown ones."""
     full = np.full((len(kept), len(kept)), np.nan)
-    full[np.ix_(kept, kept)] = (covariance + covariance.T) / 2
+    full[kept[:, None] & kept] = (covariance + covariance.T).ravel() / 2
     full[unknown, :] = full[:, unknown] = np.nan
     return full
 
