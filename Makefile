@@ -17,9 +17,12 @@ lint: $(VENV)/lint.installed
 
 benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.andersen_gill
+	$(BIN)/python -m benchmarks.score_tests
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
+	$(BIN)/python -m validation.conditional
+	$(BIN)/python -m validation.published_tables
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

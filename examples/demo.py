@@ -1,4 +1,4 @@
-"""Analyse a real trial: does gamma interferon prevent infections in granulomatous disease?"""
+"""Analyse a real trial: gamma interferon against infections in granulomatous disease."""
 
 import pandas as pd
 from sklearn.compose import make_column_transformer
@@ -18,7 +18,7 @@ X, y = from_intervals(
     start="tstart",
     stop="tstop",
     event="status",
-    covariates=["treat", "age", "inherit", "steroids"],
+    covariates=["treat", "age", "inherit"],
 )
 print("The CGD trial: serious infections, with time in days")
 print(describe(y, by=X["treat"])[["subjects", "events", "time_at_risk"]])
@@ -33,7 +33,7 @@ print("\nExpected infections in a year")
 print(patients.assign(expected=mean, lower=lower, upper=upper).round(2))
 
 columns = make_column_transformer(
-    (OneHotEncoder(drop="first"), ["treat", "inherit"]), (StandardScaler(), ["age", "steroids"])
+    (OneHotEncoder(drop="first"), ["treat", "inherit"]), (StandardScaler(), ["age"])
 )
 folds = SubjectKFold(5, shuffle=True, random_state=0)
 search = GridSearchCV(

@@ -2,8 +2,16 @@
 
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
+from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
+from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
 from skrecur.nonparametric import MeanCumulativeFunction
 
 __version__ = "0.1.0"
 
-__all__ = ["AndersenGillRate", "ChiSquareTest", "MeanCumulativeFunction"]
+__all__ = [
+    "AndersenGillRate",
+    "ChiSquareTest",
+    "ConditionalMixedPoisson",
+    "MeanCumulativeFunction",
+    "MixedPoissonLikelihood",
+]

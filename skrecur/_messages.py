@@ -42,6 +42,30 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
         raise ValueError(f"{name} must be one of {listing(allowed, 20)}; got {value!r}.")
 
 
+def check_number(
+    name: str,
+    value: Any,
+    least: float = 0.0,
+    most: float = np.inf,
+    *,
+    strict: bool = False,
+    whole: bool = False,
+) -> None:
+    """Raise unless an option, or every entry of it, is finite and within its bounds."""
+    values = np.asarray(value)
+    if values.dtype.kind in ("iu" if whole else "iuf"):
+        inside = (
+            (least < values) & (values < most) if strict else (least <= values) & (values <= most)
+        )
+        if (inside & np.isfinite(values)).all():
+            return
+    bounds = f" {'above' if strict else 'of at least'} {least:g}" if np.isfinite(least) else ""
+    bounds += f" and {'below' if strict else 'at most'} {most:g}" if np.isfinite(most) else ""
+    raise ValueError(
+        f"{name} must be a {'whole' if whole else 'finite'} number{bounds}; got {value!r}."
+    )
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package."""
     frame, level = inspect.currentframe(), 1

@@ -274,7 +274,7 @@ def _score_squared_error(model: MeanModel, encoded: Any, flat: Histories, weight
 
 
 def _score_concordance(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
-    return _concordance(flat, model._mean(encoded, model._horizon(None))[:, 0], weight)
+    return _concordance(flat, model._predict(encoded, None), weight)
 
 
 neg_mean_poisson_deviance_scorer = _Scorer("neg_mean_poisson_deviance_scorer", _score_deviance)

@@ -135,6 +135,7 @@ def test_a_column_that_strata_determine_is_dropped(cgd):
         AndersenGillRate(strata="treat").fit(X.assign(copy=X["treat"] == "placebo"), y)
 
 
+@pytest.mark.filterwarnings("ignore:A level of")
 @pytest.mark.parametrize("size", [1, 30])
 def test_an_arm_without_events_is_named(cgd, size):
     X, y = cgd
@@ -165,12 +166,15 @@ def test_too_few_clusters(cgd):
     X, y = cgd
     with pytest.warns(UserWarning, match="there is one"):
         assert np.isnan(AndersenGillRate().fit(X, y, cluster=np.zeros(len(y))).covariance_).all()
-    with pytest.warns(UserWarning, match="only 2 subjects or clusters for 2 terms"):
+    with pytest.warns(UserWarning) as caught:
         model = AndersenGillRate().fit(X, y, cluster=np.arange(len(y)) % 2)
+    assert "With 2 clusters" in str(caught[0].message)
+    assert "only 2 subjects or clusters for 2 terms" in str(caught[1].message)
     with pytest.raises(ValueError, match="singular"):
         model.wald_test()
 
 
+@pytest.mark.filterwarnings("ignore:A level of")
 def test_jackknife_names_a_term_that_rests_on_one_subject(cgd):
     X, y = cgd
     with pytest.warns(UserWarning, match="unbounded for 'first'"):
@@ -246,6 +250,7 @@ def test_bad_input(trial, call, message):
         call(*trial)
 
 
+@pytest.mark.filterwarnings("ignore:A level of")
 def test_numbers_as_text_are_pointed_out(trial):
     X, y = trial
     with pytest.warns(UserWarning, match="'age' of X holds numbers as text"):
@@ -261,3 +266,10 @@ def test_the_fit_neither_changes_nor_follows_its_input(cgd):
     expected = model.score_test()
     values[:], weight[:], y["stop"] = 0, 7, 1
     assert model.score_test() == expected
+
+
+@pytest.mark.parametrize("rare", ["a", "z"])
+def test_a_level_that_one_subject_has_is_named(cgd, rare):
+    X, y = cgd
+    with pytest.warns(UserWarning, match="level of 'site' occurs in only one subject"):
+        AndersenGillRate().fit(X.assign(site=[rare] + ["m", "n"] * 63 + ["m"]), y)

@@ -98,7 +98,7 @@ def test_by_hand():
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_robust_band_is_the_infinitesimal_jackknife(ties):
-    frame = trial_frame().query("id <= 36")
+    frame = trial_frame().query("id <= 40")
     frame = pd.concat([frame, frame.query("event == 1")[::5].eval("start = stop")])
     X, y = build(frame, ["age", "dose", "site", "centre", "weight"])
     centre, weight = X.pop("centre"), X.pop("weight")

@@ -290,3 +290,25 @@ def test_an_array_edited_by_hand_is_refused(field, value):
     y[field][0] = value
     with pytest.raises(ValueError, match="subject 0. Do not edit y"):
         AndersenGillRate().fit(None, y)
+
+
+def test_single_precision_times():
+    assert from_times([np.float32([0.3])], 0.3)["times"][0] == (0.3,)
+    frame = trial_frame()
+    start = (frame["start"] / 365.25).astype(np.float32)
+    stop = start + ((frame["stop"] - frame["start"]) / 365.25).astype(np.float32)
+    actual = AndersenGillRate().fit(*build(frame.assign(start=start, stop=stop), COVARIATES))
+    assert_allclose(actual.coef_, AndersenGillRate().fit(*build(frame, COVARIATES)).coef_)
+
+
+def test_days_follow_the_calendar_across_a_change_of_clocks():
+    origin, end = pd.to_datetime(["2021-10-01", "2021-11-30"]).tz_localize("Europe/London")
+    assert from_times([[]], end, origin=origin)["stop"] == 60
+    assert from_times([[]], end, origin=origin, unit="hours")["stop"] == 60 * 24 + 1
+
+
+def test_dates_as_numbers_and_stray_terminal_codes_are_refused():
+    with pytest.raises(ValueError, match="YYYYMMDD"):
+        from_times([["20210101"]], "20210131", origin="20201231")
+    with pytest.raises(ValueError, match="unexplained status codes"):
+        from_times([[], [], []], 5, terminal=["Dead", "dead", "alive"], terminal_value="dead")

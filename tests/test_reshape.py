@@ -102,6 +102,9 @@ def test_remove_episodes():
     stays = pd.DataFrame({"id": [0, 0, 0, 1], "a": [2, 3, 9, -4], "b": [4, 5, 12, 1]})
     options = {"subject": "id", "start": "a", "stop": "b"}
     assert remove_episodes(y, stays, **options)["gaps"].tolist() == [((2, 5), (9, 10)), ((0, 1),)]
+    assert_same_events(remove_episodes(y, stays[:0], **options), y)
+    with pytest.raises(ValueError, match="in the unit of y"):
+        remove_episodes(y, duration=1, unit="weeks")
     with pytest.raises(ValueError, match="inside an episode for subject 0"):
         remove_episodes(y, duration=7)
     with pytest.raises(ValueError, match="y has no rows for subject 5"):
@@ -116,7 +119,7 @@ def test_an_episode_reaches_into_the_next_row():
 def test_describe():
     frame = trial_frame()
     X, y = build(frame, ["arm", "dose"])
-    table, arms = describe(y, by=X["arm"]), frame.groupby("arm")
+    table, arms = describe(y, by=X[["arm"]]), frame.groupby("arm")
     assert_array_equal(table["subjects"], arms["id"].nunique())
     assert_array_equal(table["events"], arms["event"].sum())
     assert_array_equal(table["time_at_risk"], arms["stop"].sum() - arms["start"].sum())

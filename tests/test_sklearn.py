@@ -22,7 +22,13 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from sklearn.utils.validation import check_array, column_or_1d
 
-from skrecur import AndersenGillRate, datasets, metrics
+from skrecur import (
+    AndersenGillRate,
+    ConditionalMixedPoisson,
+    MixedPoissonLikelihood,
+    datasets,
+    metrics,
+)
 from skrecur.events import from_times
 from skrecur.model_selection import SubjectKFold
 from tests.helpers import build, trial_frame
@@ -34,7 +40,7 @@ class NumericTarget:
     """Turns the numeric y of scikit-learn's checks into event histories."""
 
     def events(self, counts):
-        return from_times([np.arange(1, n + 1) / n for n in counts], 1.0)
+        return from_times([np.arange(1, n + 1) / n for n in counts], 1.0, baseline_count=3)
 
     def _convert(self, y):
         if y is None:
@@ -55,8 +61,18 @@ class CheckedRate(NumericTarget, AndersenGillRate):
     pass
 
 
+class CheckedConditional(NumericTarget, ConditionalMixedPoisson):
+    pass
+
+
+class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
+    pass
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([CheckedRate(), CheckedRate(alpha=0.1)])
+@parametrize_with_checks(
+    [CheckedRate(), CheckedRate(alpha=0.1), CheckedConditional(), CheckedLikelihood()]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

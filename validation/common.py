@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
+from skrecur.simulate import run_study
+
 
 def repeat(trial, replicates, seed=0):
     """A frame of what ``trial(rng)`` returns, a row per replicate."""
@@ -32,4 +34,24 @@ def band_covers(model, X, time, truth, **options):
 
 
 def percentages(results):
-    return {name: f"{100 * share:.1f}" for name, share in results.mean().items()}
+    return {name: percent(share) for name, share in results.mean().items()}
+
+
+def study(generate, analyses, truth, replicates=2000):
+    """The summary of a seeded study, with each failed replicate counted as a miss."""
+    summary = run_study(
+        generate,
+        analyses,
+        truth,
+        n_replicates=replicates,
+        n_jobs=-1,
+        random_state=0,
+        progress=False,
+    ).summary
+    for column in ("coverage", "rejection"):
+        summary[column] *= summary["completed"] / replicates
+    return summary
+
+
+def percent(share):
+    return f"{100 * share:.1f}"

@@ -1,11 +1,13 @@
 """Robust Wald and score tests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from skrecur._inference.linear import independent_columns, solve
+from skrecur._inference.solver import Solution, State
 from skrecur._typing import Array
 
 
@@ -59,6 +61,29 @@ def generalised_score(
     meat = efficient.T @ efficient
     size = np.maximum(np.diag(meat), 1e-9 * np.abs(np.diag(information)[tested]))
     return chi_square(score[tested] - score[fitted] @ slope, meat, size)
+
+
+def restricted_score_test(
+    solve_from: Callable[[Array, Array], Solution[State]],
+    cluster_scores: Callable[[State], Array],
+    start: Array,
+    tested: Array,
+    null: Array,
+) -> ChiSquareTest:
+    """Refit with standardised parameters held at null values, and test the score there.
+
+    `solve_from` takes the start and a mask of the free parameters.
+    """
+    if np.abs(null).sum() > 50:
+        raise ValueError("null is too far from 0 for these covariates: it is a log ratio.")
+    start, free = start.copy(), np.ones(len(start), dtype=bool)
+    start[tested], free[tested] = null, False
+    solution = solve_from(start, free)
+    if solution.unsettled.any():
+        raise ValueError("The fit under the null hypothesis did not converge. Raise max_iter.")
+    state = solution.state
+    scores = cluster_scores(state)
+    return generalised_score(state.score, scores, state.information, tested, np.flatnonzero(free))
 
 
 def normal_quantile(level: float) -> float:

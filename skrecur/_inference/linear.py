@@ -51,3 +51,15 @@ def solve(matrix: Array, right: Array) -> Array:
 def inverse(matrix: Array) -> Array:
     """Invert a matrix, as `solve` would."""
     return solve(matrix, np.eye(len(matrix)))
+
+
+def among_all(values: Array, kept: Array) -> Array:
+    """Values of the kept entries, with zeros in the places of the others."""
+    full = np.zeros(len(kept), dtype=values.dtype)
+    full[kept] = values
+    return full
+
+
+def among_kept(positions: Array, kept: Array) -> Array:
+    """Where entries stand once those that are not kept are removed."""
+    return (np.cumsum(kept) - 1)[positions]

@@ -88,6 +88,22 @@ class PartialLikelihood:
         result += scale_rows(residual, self.design)
         return result
 
+    def through_baseline(self, gradient: Array) -> tuple[Array, Array, Array]:
+        """Carry the estimation of the baseline into other estimating equations.
+
+        `gradient` is their derivative in each row's `expected`, rows × equations.
+        Returns each row's weighted influence on them through the
+        baseline; their derivative in the coefficients through it; and the effect on them of
+        one more event, at each term.
+        """
+        sets = self.sets
+        by_jump = sets.sums(scale_rows(self.relative, gradient), self.depth)
+        per_event = by_jump / self.at_risk[:, None]
+        compensator = sets.accumulate(scale_rows(self.jump, per_event), self.depth)
+        rows = scale_rows(sets.row_weight, sets.at_events(per_event))
+        rows -= scale_rows(self.risk, compensator)
+        return rows, -scale_rows(self.jump, by_jump).T @ self.mean, per_event
+
     def baseline_jumps(self) -> Array:
         """The jump of the baseline mean at each point of the timeline."""
         sets, timeline = self.sets, self.sets.timeline

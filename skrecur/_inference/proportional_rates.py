@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from skrecur._inference import bands
-from skrecur._inference.hypothesis import ChiSquareTest, generalised_score
+from skrecur._inference.hypothesis import ChiSquareTest, generalised_score, restricted_score_test
 from skrecur._inference.linear import independent_columns, inverse
 from skrecur._inference.partial_likelihood import PartialLikelihood
 from skrecur._inference.risk_sets import RiskSets, Timeline, scale_rows
 from skrecur._inference.sandwich import Clusters, influence, jackknife
-from skrecur._inference.solver import Solution, newton
+from skrecur._inference.solver import Solution, Solved, newton
 from skrecur._inference.steps import Steps
 from skrecur._typing import Array
 from skrecur.events._spans import Events, Spans
@@ -101,13 +101,14 @@ class RateFit:
         state = solution.state
         self.problem, self.coef, self.shift = problem, solution.value, state.shift
         self.iterations, self.log_likelihood = solution.iterations, state.log_likelihood
-        self.infinite, self.unsettled = solution.infinite, solution.unsettled
+        self.infinite = solution.infinite
         self.steps = Steps.of(sets.timeline, problem.visits)
         self.baseline = self.steps.cumulate(state.baseline_jumps())
         self.naive_covariance = inverse(state.information)
         self.influences = influence(problem.cluster_scores(state), state.information)
         if use_jackknife and len(self.coef) and problem.clusters.size > 1:
             self.influences = jackknife(self.influences, self._leverage(state), self._shift_without)
+        self.solved = Solved.of(kept, solution, self.influences, self.naive_covariance)
 
     def _leverage(self, state: PartialLikelihood) -> Array:
         """Roughly, each cluster's share of the information plus its Cook's distance."""
@@ -160,17 +161,13 @@ class RateFit:
     def score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         """Refit with some coefficients held at null values, and test the score there."""
         problem = self.problem
-        coef, free = np.zeros(len(self.coef)), np.ones(len(self.coef), dtype=bool)
-        coef[tested], free[tested] = null, False
-        if np.abs(null) @ problem.reach[tested] > 500:
-            raise ValueError("null is too far from 0 for these covariates: it is a log ratio.")
-        solution = problem.solve(problem.at(problem.risk_sets(), coef), free)
-        if solution.unsettled.any():
-            raise ValueError("The fit under the null hypothesis did not converge. Raise max_iter.")
-        state = solution.state
-        scores = problem.cluster_scores(state)
-        return generalised_score(
-            state.score, scores, state.information, tested, np.flatnonzero(free)
+        sets = problem.risk_sets()
+        return restricted_score_test(
+            lambda start, free: problem.solve(problem.at(sets, start), free),
+            problem.cluster_scores,
+            np.zeros(len(self.coef)),
+            tested,
+            null,
         )
 
     def trend_tests(self, clock: Array, groups: list[Array]) -> list[ChiSquareTest]:

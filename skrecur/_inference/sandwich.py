@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -21,13 +22,20 @@ class Clusters:
     of_row: Array
     size: int
 
-    def total(self, values: Array) -> Array:
-        """Sum values of rows over each cluster."""
+    @cached_property
+    def _membership(self) -> sparse.csc_array | None:
         rows = len(self.of_row)
         if rows == self.size and np.all(self.of_row[1:] > self.of_row[:-1]):
-            return values
-        shape = (self.size, rows)
-        return sparse.csc_array((np.ones(rows), self.of_row, np.arange(rows + 1)), shape) @ values
+            return None
+        return sparse.csc_array(
+            (np.ones(rows), self.of_row, np.arange(rows + 1)), (self.size, rows)
+        )
+
+    def total(self, values: Array) -> Array:
+        """Sum values of rows over each cluster. The result may be `values` itself."""
+        if values.ndim == 1:
+            return np.bincount(self.of_row, values, self.size)
+        return values if self._membership is None else self._membership @ values
 
 
 def influence(scores: Array, information: Array) -> Array:

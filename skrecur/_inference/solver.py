@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from functools import cache
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
+from scipy import optimize
+from scipy.linalg import block_diag
 
 from skrecur._inference.linear import solve
+from skrecur._inference.sandwich import sandwich
 from skrecur._typing import Array
 
 _HALVINGS = 40
@@ -39,6 +43,8 @@ class Solution(Generic[State]):
 
     Attributes
     ----------
+    step
+        The step that would have come next.
     infinite
         The parameters that were still running when the equations had gone flat.
     unsettled
@@ -48,8 +54,54 @@ class Solution(Generic[State]):
     value: Array
     state: State
     iterations: int
+    step: Array
     infinite: Array
     unsettled: Array
+
+
+@dataclass(frozen=True)
+class Solved:
+    """An estimate with its uncertainty, on the scale on which it was solved for.
+
+    Attributes
+    ----------
+    kept
+        Marks the estimable parameters among all. The other fields hold only these.
+    influences
+        Clusters × parameters; their sandwich is the covariance.
+    runaway
+        The direction in which the estimate runs to infinity; zeros if it does not.
+    """
+
+    kept: Array
+    value: Array
+    influences: Array
+    naive_covariance: Array
+    runaway: Array
+    unsettled: Array
+
+    @classmethod
+    def of(cls, kept: Array, solution: Solution[Any], influences: Array, naive: Array) -> Self:
+        """Add the uncertainty to a solution."""
+        runaway = solution.step * solution.infinite.any()
+        return cls(kept, solution.value, influences, naive, runaway, solution.unsettled)
+
+    def covariance(self, naive: bool) -> Array:
+        """The naive or the robust covariance. One cluster has no robust one."""
+        if naive:
+            return self.naive_covariance
+        return sandwich(self.influences) * (1.0 if len(self.influences) > 1 else np.nan)
+
+    def plus(self, value: float, influences: Array, naive_variance: float) -> Self:
+        """With one more parameter at the end."""
+        return type(self)(
+            np.append(self.kept, True),
+            np.append(self.value, value),
+            np.column_stack([self.influences, influences]),
+            block_diag(self.naive_covariance, naive_variance),
+            np.append(self.runaway, 0.0),
+            np.append(self.unsettled, False),
+        )
 
 
 def newton(
@@ -86,7 +138,7 @@ def newton(
         step[index] = solve(state.information[index][:, index], state.score[index])
         move = np.abs(step) * reach
         longest = move.max(initial=0.0)
-        here = Solution(value, state, min(iteration, max_iter), none, none)
+        here = Solution(value, state, min(iteration, max_iter), step, none, none)
         if longest < tol:
             return here
         # Near a finite root the steps shrink fast. Towards infinity they keep their length.
@@ -130,3 +182,19 @@ def _line_search(
                 return value + step, trial
         step = step / 2
     return None
+
+
+def nonnegative_root(equation: Callable[[float], float], scale: float) -> float:
+    """Where an equation that falls through 0 does so; 0 if it is not positive there.
+
+    `scale` is a guess at the size of the root. Infinity means that there is none.
+    """
+    known = cache(equation)
+    if not known(0.0) > 0:
+        return 0.0
+    lower, upper = 0.0, scale
+    while known(upper) > 0:
+        if upper > 1e12 * scale:
+            return np.inf
+        lower, upper = upper, 4 * upper
+    return float(optimize.brentq(known, lower, upper, xtol=1e-11 * scale, rtol=1e-10))

@@ -5,6 +5,7 @@ One row is one subject; a subject takes further rows only where a covariate chan
 Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
 """
 
+from skrecur.events._crossover import split_crossover
 from skrecur.events._exact import from_event_log, from_intervals, from_times, from_wide
 from skrecur.events._panels import from_panels
 from skrecur.events._reshape import censor_at, cut_at, remove_episodes, to_panels
@@ -20,6 +21,7 @@ __all__ = [
     "from_times",
     "from_wide",
     "remove_episodes",
+    "split_crossover",
     "to_frame",
     "to_panels",
 ]

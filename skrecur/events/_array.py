@@ -33,14 +33,14 @@ _HAND_EDITED = (
 
 @dataclass(frozen=True)
 class Rows:
-    """The plain fields of an event array. A missing baseline is NaN."""
+    """The plain fields of an event array. The last three may be one value for all; NaN is none."""
 
     subject: Array
     start: Array
     stop: Array
-    terminal: Array | bool = False
-    baseline_count: Array | float = np.nan
-    baseline_duration: Array | float = np.nan
+    terminal: Any = False
+    baseline_count: Any = np.nan
+    baseline_duration: Any = np.nan
 
     def __len__(self) -> int:
         return len(self.subject)

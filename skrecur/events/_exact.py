@@ -14,7 +14,6 @@ from skrecur._typing import Array, Columns, Frame
 from skrecur.events._assemble import Assembly
 from skrecur.events._status import read_status, read_terminal
 from skrecur.events._table import Table
-from skrecur.events._times import snap
 
 _AFTER_THE_END = "An event comes after the end of follow-up"
 
@@ -84,7 +83,7 @@ def from_intervals(
     [(1, 9.0, 1), (2, 7.0, 0)]
     """
     table = Table(frame, subject, origin, unit)
-    starts, stops = snap(table.times(start), table.times(stop))
+    starts, stops = table.snap(table.times(start), table.times(stop))
     is_event, ends = _statuses(table, event, terminal, event_value, terminal_value, censor_value)
     assembly = Assembly(table, starts, stops, ends, covariates, baseline_count, baseline_duration)
     return assembly.exact(np.flatnonzero(is_event), stops[is_event])
@@ -134,7 +133,7 @@ def from_event_log(
     y : numpy.ndarray
     """
     table = Table(frame, subject, origin, unit)
-    entries, times = snap(_entries(table, entry), table.times(time))
+    entries, times = table.snap(_entries(table, entry), table.times(time))
     table.per_subject(entries, entry)
     is_event, ends = _statuses(table, event, terminal, event_value, terminal_value, censor_value)
     _check_closing_rows(table, times, ~is_event | ends)
@@ -202,7 +201,9 @@ def from_wide(
     cells = np.array([table.times(name, optional=True) for name in as_list(times)])
     cells = cells.reshape(-1, len(table))
     filled = ~np.isnan(cells)
-    starts, stops, moments = snap(_entries(table, entry), table.times(follow_up), cells[filled])
+    starts, stops, moments = table.snap(
+        _entries(table, entry), table.times(follow_up), cells[filled]
+    )
     ends = read_terminal(table, terminal, terminal_value)
     assembly = Assembly(table, starts, stops, ends, covariates, baseline_count, baseline_duration)
     return _with_listed_events(assembly, np.nonzero(filled)[1], moments)
@@ -259,7 +260,7 @@ def from_times(
     table = Table(frame, "subject", named.get("origin"), unit)
     line = np.repeat(np.arange(len(lists)), list(map(len, lists)))
     moments = table.elapsed(pd.Series(list(chain.from_iterable(lists)), name="times"), line)
-    starts, stops, moments = snap(
+    starts, stops, moments = table.snap(
         _entries(table, named.get("entry")), table.times("follow_up"), moments
     )
     ends = read_terminal(table, named.get("terminal"), terminal_value)

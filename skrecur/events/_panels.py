@@ -12,7 +12,6 @@ from skrecur._typing import Array, Columns, Frame
 from skrecur.events._assemble import Assembly
 from skrecur.events._status import read_terminal
 from skrecur.events._table import Table
-from skrecur.events._times import snap
 
 
 def from_panels(
@@ -60,7 +59,7 @@ def from_panels(
     y : numpy.ndarray
     """
     table = Table(frame, subject, origin, unit)
-    starts, stops = snap(table.times(stop if start is None else start), table.times(stop))
+    starts, stops = table.snap(table.times(stop if start is None else start), table.times(stop))
     counts = table.counts(count, optional=True)
     order = grouped.order_by(table.subject, stops)
     owner = table.subject[order]

@@ -79,18 +79,25 @@ def cut_at(
     """
     flat = Histories.of(y)
     frame = covariate_frame(X, len(flat), [name])
-    cuts = np.unique(_aligned(flat, check_times(times, "times")))
-    _require_whole_panels(flat, flat.spans.split(cuts)[1])
-    pieces, parent = Spans(np.arange(len(flat)), flat.rows.start, flat.rows.stop).split(cuts)
+    cuts = np.unique(aligned(flat, check_times(times, "times")))
+    result, parent = cut_rows(flat, cuts)
+    frame = frame.iloc[parent].reset_index(drop=True)
+    frame[name] = np.searchsorted(cuts[cuts > 0], result["start"], side="right")
+    return frame, result
+
+
+def cut_rows(flat: Histories, cuts: Array, cut_row: Array | None = None) -> tuple[Array, Array]:
+    """Cut rows as `Spans.split` cuts spans. Returns the event array and each row's parent."""
+    _require_whole_panels(flat, flat.spans.split(cuts, cut_row)[1])
+    whole = Spans(np.arange(len(flat)), flat.rows.start, flat.rows.stop)
+    pieces, parent = whole.split(cuts, cut_row)
     rows = flat.rows.take(parent)
     terminal = rows.terminal & grouped.closes(parent)
     rows = replace(rows, start=pieces.start, stop=pieces.stop, terminal=terminal)
-    spans, source = _stored_spans(flat).split(cuts)
+    spans, source = _stored_spans(flat).split(cuts, cut_row)
     spans = spans._replace(row=pieces.locate(spans.row, spans.stop))
     events = flat.events._replace(row=pieces.locate(flat.events.row, flat.events.time))
-    frame = frame.iloc[parent].reset_index(drop=True)
-    frame[name] = np.searchsorted(cuts[cuts > 0], pieces.start, side="right")
-    return frame, _repack(flat, rows, spans, source, events)
+    return _repack(flat, rows, spans, source, events), parent
 
 
 def censor_at(y: Array, time: ArrayLike) -> Array:
@@ -109,10 +116,7 @@ def censor_at(y: Array, time: ArrayLike) -> Array:
         Row for row with `y`. A row that starts later stays, without any time at risk.
     """
     flat = Histories.of(y)
-    end = _aligned(flat, check_times(time, "time"))
-    if len(end) not in (1, len(flat)):
-        raise ValueError(f"time has {len(end)} values for {len(flat)} rows. Give one, or one each.")
-    end = np.broadcast_to(end, len(flat))
+    end = _per_row(flat, aligned(flat, check_times(time, "time")), "time")
     _require_whole_panels(flat, flat.spans.split(end, np.arange(len(flat)))[1])
     rows = replace(
         flat.rows,
@@ -135,7 +139,7 @@ def remove_episodes(
     subject: Columns | None = None,
     start: Hashable | None = None,
     stop: Hashable | None = None,
-    duration: float | None = None,
+    duration: ArrayLike | None = None,
     origin: Any = None,
     unit: str | None = None,
 ) -> Array:
@@ -149,8 +153,8 @@ def remove_episodes(
         A row per episode. Episodes may overlap, and may reach outside the follow-up.
     subject, start, stop : str
         Its columns. ``(start, stop]`` is removed, so an event at `start` is kept.
-    duration : float, optional
-        Instead of `episodes`: remove this much time after every event.
+    duration : float or array-like, optional
+        Instead of `episodes`: remove this much time after every event; one value, or one per row.
     origin, unit : optional
         As in `from_intervals`, if `episodes` holds dates.
 
@@ -172,13 +176,19 @@ def remove_episodes(
         raise ValueError("Give either a table of episodes or a duration.")
     if episodes is None:
         owner, lower = flat.subject[flat.events.row], flat.events.time
-        upper = lower + check_times(duration, "duration").item()
+        if origin is not None or unit is not None:
+            raise ValueError("duration is in the unit of y: leave out origin= and unit=.")
+        upper = (
+            lower + _per_row(flat, check_times(duration, "duration"), "duration")[flat.events.row]
+        )
+    elif not len(episodes):
+        return y.copy()
     else:
         owner, lower, upper = _read_episodes(
             flat, Table(episodes, subject, origin, unit), start, stop
         )
     rows = flat.rows
-    lower, upper = _aligned(flat, lower), _aligned(flat, upper)
+    lower, upper = aligned(flat, lower), aligned(flat, upper)
     matched = pd.merge(
         pd.DataFrame({"subject": owner, "episode": np.arange(len(owner))}),
         pd.DataFrame({"subject": flat.subject, "row": np.arange(len(flat))}),
@@ -200,10 +210,18 @@ def remove_episodes(
     return pack_exact(rows, spans, flat.events)
 
 
+def _per_row(flat: Histories, values: Array, name: str) -> Array:
+    if len(values) not in (1, len(flat)):
+        raise ValueError(
+            f"{name} has {len(values)} values for {len(flat)} rows. Give one, or one each."
+        )
+    return np.broadcast_to(values, len(flat))
+
+
 def _read_episodes(
     flat: Histories, table: Table, start: Hashable, stop: Hashable
 ) -> tuple[Array, Array, Array]:
-    lower, upper = snap(table.times(start), table.times(stop))
+    lower, upper = table.snap(table.times(start), table.times(stop))
     table.refuse(upper < lower, "An episode stops before it starts", "Check those rows.")
     owner = frames.positions(table.labels, flat.labels)[table.subject]
     table.refuse(
@@ -217,16 +235,17 @@ def _visit_times(flat: Histories, visits: Any) -> tuple[Array, Array | None]:
     if not pd.api.types.is_list_like(visits):
         raise ValueError(f"visits must be a list of times, such as [{visits!r}].")
     if not any(map(pd.api.types.is_list_like, visits)):
-        return np.unique(_aligned(flat, check_times(list(visits), "visits"))), None
+        return np.unique(aligned(flat, check_times(list(visits), "visits"))), None
     if len(visits) != len(flat):
         raise ValueError(f"visits has {len(visits)} lists for {len(flat)} rows. Give one per row.")
-    times = _aligned(flat, check_times(list(chain.from_iterable(visits)), "visits"))
+    times = aligned(flat, check_times(list(chain.from_iterable(visits)), "visits"))
     row = np.repeat(np.arange(len(flat)), list(map(len, visits)))
     keys = np.unique(grouped.pairs(row, times))
     return keys.imag, keys.real
 
 
-def _aligned(flat: Histories, times: Array) -> Array:
+def aligned(flat: Histories, times: Array) -> Array:
+    """Move times onto those of the histories, and of each other, across rounding errors."""
     known = np.concatenate([flat.rows.stop, flat.spans.start, flat.spans.stop, flat.events.time])
     return align(snap(times)[0], known)
 

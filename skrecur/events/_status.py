@@ -44,12 +44,13 @@ def read_terminal(table: Table, name: Hashable | None, terminal_value: Any) -> A
         return np.zeros(len(table), dtype=bool)
     codes, distinct = _codes(table, name)
     flagged = _among(distinct, 1 if terminal_value is None else terminal_value)
-    if terminal_value is None or (not flagged.any() and len(distinct) > 1):
+    if terminal_value is None or (~flagged).sum() > 1:
         rest = ~(flagged | _among(distinct, 0))
         table.refuse(
             rest[codes],
             f"Column {name!r} has unexplained status codes ({listing(distinct[rest])})",
-            "Say which of them end follow-up for good with terminal_value=.",
+            "List those that end follow-up for good in terminal_value=, and recode the others "
+            "to one value.",
         )
     return flagged[codes]
 

@@ -9,7 +9,14 @@ import pandas as pd
 from skrecur import _frames as frames
 from skrecur._messages import listing, refuse
 from skrecur._typing import Array, Columns, Frame
-from skrecur.events._times import parse_numbers, parse_times, unit_length
+from skrecur.events._times import (
+    looks_like_dates,
+    parse_numbers,
+    parse_times,
+    snap,
+    unit_length,
+    widen,
+)
 
 
 class Table:
@@ -38,7 +45,7 @@ class Table:
                     "(counted from 0). Fill in the subject, or remove those rows."
                 )
         self.subject, self.labels = frames.factorize(columns)
-        self._unit = unit
+        self._unit, self._single_precision = unit, False
         self._origin = self._read_origin(origin)
 
     def __len__(self) -> int:
@@ -61,8 +68,13 @@ class Table:
 
     def elapsed(self, values: pd.Series, line: Array, optional: bool = False) -> Array:
         """Values that belong to these lines, as time since the origin."""
+        if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+            self._single_precision = True
+            values = pd.Series(
+                widen(values.to_numpy(np.float32, na_value=np.nan)), name=values.name
+            )
         if frames.is_plain(values.dtype) and self._origin is None and self._unit is None:
-            times = values.to_numpy(dtype=float)
+            times = _not_dates(values.to_numpy(dtype=float), values.name)
         else:
             parsed = parse_times(values)
             if parsed.notna().any():
@@ -71,11 +83,17 @@ class Table:
         self._require_finite(values, times, line, optional, "numbers or dates (YYYY-MM-DD)")
         return times
 
+    def snap(self, *times: Array) -> list[Array]:
+        """Remove the rounding noise from times that were read from this table."""
+        return snap(*times, precision=3e-7) if self._single_precision else snap(*times)
+
     def _in_units(self, times: pd.Series) -> Array:
         return parse_numbers(times / unit_length(self._unit) if times.dtype.kind == "m" else times)
 
     def _since_origin(self, times: pd.Series, line: Array, name: Hashable) -> pd.Series:
         kind = times.dtype.kind
+        if kind == "f":
+            _not_dates(times.to_numpy(), name)
         if kind == "f" and self._unit is not None:
             raise ValueError(
                 f"Column {name!r} holds plain numbers, which unit= does not convert. "
@@ -88,8 +106,14 @@ class Table:
                     "a column such as the date of randomisation, or one date."
                 )
             return times
+        origin = self._origin.iloc[line].set_axis(times.index)
+        zoned = all(isinstance(dates.dtype, pd.DatetimeTZDtype) for dates in (times, origin))
+        if zoned and unit_length(self._unit) >= pd.Timedelta(days=1):
+            # Days are those of the calendar, though two in a year are not 24 hours long.
+            times = times.dt.tz_convert(origin.dt.tz).dt.tz_localize(None)
+            origin = origin.dt.tz_localize(None)
         try:
-            return times - self._origin.iloc[line].set_axis(times.index)
+            return times - origin
         except TypeError as error:
             raise ValueError(
                 f"Column {name!r} ({times.dtype}) cannot be measured from the origin "
@@ -199,3 +223,12 @@ class Table:
             labels = pd.Index(np.fromiter(names, dtype=object), tupleize_cols=False)
             return pd.DataFrame(np.array(list(columns.values())).T, columns=labels, copy=False)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(lines)), copy=False)
+
+
+def _not_dates(numbers: Array, name: Hashable) -> Array:
+    if looks_like_dates(numbers):
+        raise ValueError(
+            f"Column {name!r} seems to hold dates written as YYYYMMDD. Convert it with "
+            "pandas.to_datetime(..., format='%Y%m%d'); if they are times, subtract the earliest."
+        )
+    return numbers

@@ -89,7 +89,7 @@ def describe(y: Array, by: ArrayLike | None = None) -> pd.DataFrame:
     ----------
     y : numpy.ndarray
         The event array.
-    by : array-like, optional
+    by : array-like or DataFrame, optional
         A group for each row, such as ``X["treat"]``.
 
     Returns
@@ -100,6 +100,9 @@ def describe(y: Array, by: ArrayLike | None = None) -> pd.DataFrame:
         ``longest_follow_up`` and ``rate`` (events per unit of time at risk).
     """
     flat = Histories.of(y)
+    if frames.is_frame(by):
+        table = frames.to_pandas(by)
+        by = table.iloc[:, 0] if table.shape[1] == 1 else list(table.itertuples(False, None))
     groups = pd.Series(["all"] * len(flat) if by is None else by).reset_index(drop=True)
     if len(groups) != len(flat):
         raise ValueError(f"by has {len(groups)} values for {len(flat)} rows. Give one per row.")

@@ -8,6 +8,7 @@ import pandas as pd
 from skrecur._messages import check_choice
 from skrecur._typing import Array
 
+_PRECISION = 1e-9
 _SECONDS = {
     "seconds": 1.0,
     "minutes": 60.0,
@@ -55,20 +56,39 @@ def parse_numbers(values: pd.Series) -> Array:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _tolerance(times: Array, lowest: float, highest: float) -> Array:
+def widen(times: Array) -> Array:
+    """Single-precision times as the decimals that they stand for: 0.3, not 0.30000001."""
+    exact = times.astype(float)
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.maximum(6 - np.floor(np.log10(np.abs(exact))), 0)
+        rounded = np.round(exact * scale) / scale
+    return np.where(rounded.astype(np.float32) == times, rounded, exact)
+
+
+def looks_like_dates(numbers: Array) -> bool:
+    """Whether all numbers read as YYYYMMDD."""
+    if not np.fmin.reduce(numbers, initial=np.inf) > 19_000_000:
+        return False
+    known = numbers[~np.isnan(numbers)]
+    month, day = known // 100 % 100, known % 100
+    valid = (known < 22e6) & (month >= 1) & (month <= 12) & np.isin(day, np.arange(1, 32))
+    return bool(len(known) and valid.all())
+
+
+def _tolerance(times: Array, lowest: float, highest: float, precision: float = _PRECISION) -> Array:
     # The first term is the error of arithmetic on a time; the second, that of a difference
     # of large ones. Capping by the range keeps timestamps a second apart distinct.
-    return 1e-9 * np.minimum(np.abs(times), highest - lowest) + 1e-14 * max(highest, -lowest)
+    return precision * np.minimum(np.abs(times), highest - lowest) + 1e-14 * max(highest, -lowest)
 
 
-def snap(*times: Array) -> list[Array]:
+def snap(*times: Array, precision: float = _PRECISION) -> list[Array]:
     """Give times that differ only by rounding one value: the smallest of them, or zero."""
     ordered = np.sort(np.concatenate(times))
     if not len(ordered):
         return list(times)
     noise = 1e-14 * max(ordered[-1], -ordered[0])
     steps = np.diff(ordered)
-    tolerance = _tolerance(ordered[1:], ordered[0], ordered[-1])
+    tolerance = _tolerance(ordered[1:], ordered[0], ordered[-1], precision)
     close = np.flatnonzero((steps > 0) & (steps <= tolerance))
     results = [np.where(np.abs(values) <= noise, 0.0, values) for values in times]
     if not len(close):

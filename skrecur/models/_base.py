@@ -1,6 +1,7 @@
 """What every estimator shares: checking input, predicting and scoring."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +15,12 @@ from skrecur import _frames as frames
 from skrecur import _grouped as grouped
 from skrecur._inference.deviance import poisson_d2
 from skrecur._inference.hypothesis import log_interval
-from skrecur._messages import check_choice, subjects, warn
+from skrecur._messages import check_choice, listing, subjects, warn
 from skrecur._typing import Array, Covariates
 from skrecur.events._array import Histories, check_event_array, check_weights
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
-from skrecur.models._design import Namer, name_rows, read_covariates
+from skrecur.models._design import Encoder, Namer, Scaling, name_rows, read_covariates
 from skrecur.models._sample import Sample, check_same_length
 
 
@@ -87,6 +88,25 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         self._fitted_rows = flat.rows
         return self
 
+    def _learn_design(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
+        """Learn how to code and standardise `X`, and give the training design."""
+        self._encoder = Encoder(sample.frame, set_aside, sample.name_subjects)
+        design = self._encoder.transform(sample.frame, sample.name_subjects)
+        # Weighting by time at risk keeps the scales the same however rows are cut.
+        self._scaling = Scaling.learn(design, sample.weight * sample.flat.exposure)
+        if sample.clusters.size > 1 and (
+            lone := self._encoder.lone_levels(design, sample.clusters.of_row)
+        ):
+            warn(
+                f"A level of {listing(lone)} occurs in only one subject or cluster. Nothing shows "
+                "how much such units vary, so robust standard errors for that column are far too "
+                "small. Merge the level with another."
+            )
+        return self._scaling.apply(design)
+
+    def _design(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
+        return self._scaling.apply(self._encoder.transform(frame, namer, lenient))
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted_rows")
 
@@ -119,7 +139,10 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         -------
         numpy.ndarray of shape (n_rows,)
         """
-        encoded, times = self._prepare(X), self._horizon(horizon)
+        return self._predict(self._prepare(X), horizon)
+
+    def _predict(self, encoded: Any, horizon: float | None) -> Array:
+        times = self._horizon(horizon)
         if horizon is not None:
             self._check_horizon(encoded, times)
         return self._mean(encoded, times)[:, 0]
@@ -249,6 +272,12 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
                 "this score is too hopeful. Split with skrecur.model_selection.SubjectKFold; if "
                 "these are different subjects, give them different labels."
             )
+
+
+def no_interval(shape: tuple[int, int]) -> Array:
+    """The standard errors of a mean that rests on an infinite coefficient."""
+    warn("A coefficient is infinite, so the mean function has no interval: it is NaN.")
+    return np.full(shape, np.nan)
 
 
 def _or_no_columns(X: Covariates, y: Array) -> Covariates:

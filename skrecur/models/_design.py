@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from skrecur import _frames as frames
+from skrecur import _grouped as grouped
 from skrecur._messages import listing, warn
 from skrecur._typing import Array, Covariates
 
@@ -200,6 +201,25 @@ class Encoder:
             at += width
         return design.T
 
+    def lone_levels(self, design: Array, cluster: Array) -> list[str]:
+        """The categorical and two-valued columns with a level that only one cluster has."""
+        head = design[:50]
+        few_values = ((head == head.min(axis=0)) | (head == head.max(axis=0))).all(axis=0)
+        lone, at = [], 0
+        for name, terms in self.groups.items():
+            block, at = design[:, at : at + len(terms)], at + len(terms)
+            if not few_values[at - 1]:
+                continue
+            high = block == block.max(axis=0)
+            if high.all() or not (high | (block == block.min(axis=0))).all():
+                continue
+            level, size = high @ np.arange(1, len(terms) + 1), len(terms) + 1
+            if (
+                grouped.smallest(level, cluster, size) == grouped.largest(level, cluster, size)
+            ).any():
+                lone.append(name)
+        return lone
+
     def positions(self, columns: Sequence[int]) -> Array:
         """The columns of the design that came from these columns of `X`."""
         source = [p for p, name, _ in self._columns for _ in self.groups[name]]
@@ -228,13 +248,13 @@ class Scaling:
 
     Attributes
     ----------
-    reach
-        The range of each scaled column; 0 for a constant one.
+    span
+        The range of each column.
     """
 
     centre: Array
     scale: Array
-    reach: Array
+    span: Array
 
     @classmethod
     def learn(cls, design: Array, weight: Array) -> Self:
@@ -248,7 +268,16 @@ class Scaling:
         scaled = (design - centre) / span
         spread = np.sqrt(share @ np.square(scaled, out=scaled))
         scale = np.where(varies & (spread > 0), span * spread, np.inf)
-        return cls(centre, scale, span / scale)
+        return cls(centre, scale, span)
+
+    @property
+    def reach(self) -> Array:
+        """The range of each scaled column; 0 for a constant one."""
+        return self.span / self.scale
+
+    def take(self, columns: Array) -> Self:
+        """The scaling of some columns."""
+        return type(self)(self.centre[columns], self.scale[columns], self.span[columns])
 
     def apply(self, design: Array) -> Array:
         """Standardise. A column that was constant becomes zero."""

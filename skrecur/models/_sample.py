@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from skrecur import _frames as frames
 from skrecur import _grouped as grouped
+from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.sandwich import Clusters
 from skrecur._messages import refuse, subjects, warn
 from skrecur._typing import Array
@@ -55,11 +56,27 @@ class Sample:
                 "Robust standard errors need several subjects or clusters, and there is one: "
                 "they are NaN. Only the naive ones are available."
             )
+        elif groups is not None and clusters.size < 10:
+            warn(
+                f"With {clusters.size} clusters, robust standard errors are unreliable and usually "
+                "far too small. Consider making the clusters strata or a covariate instead."
+            )
         return cls(frame, flat, weight, clusters, used)
 
     def name_subjects(self, mask: Array) -> str:
         """Name the subjects of some rows."""
         return subjects(self.flat.rows.subject[mask])
+
+    def cells(self) -> Cells:
+        """The rows as counts that share their subject's frailty."""
+        flat, size = self.flat, len(self.flat.labels)
+        refuse(
+            flat.labels[_varies(flat, self.weight)],
+            "sample_weight changes between rows",
+            "This model treats each subject as a whole: give all its rows one weight.",
+        )
+        subjects = Clusters(flat.subject, size)
+        return Cells(flat.count, self.weight, subjects, self.clusters, flat.is_entry)
 
     def shared_visits(self) -> Array | None:
         """The visit grid of panel counts, which must be common; None for exact times."""
@@ -96,14 +113,16 @@ def _cluster_codes(cluster: Any, flat: Histories) -> Array:
     missing = table.isna().any(axis=1).to_numpy()
     refuse(flat.rows.subject[missing], "The cluster is missing", "Give every row a cluster.")
     codes = frames.factorize([values for _, values in table.items()])[0]
-    size = len(flat.labels)
-    divided = grouped.largest(flat.subject, codes, size) > grouped.smallest(
-        flat.subject, codes, size
-    )
-    # Resampled copies of a subject may be declared independent of one another.
     refuse(
-        flat.labels[divided & (flat.copies == 1)],
+        flat.labels[_varies(flat, codes)],
         "The cluster changes between rows",
         "A cluster is made of whole subjects: give all rows of a subject the same one.",
     )
     return codes
+
+
+def _varies(flat: Histories, values: Array) -> Array:
+    """Marks the subjects whose rows differ. Resampled copies of a subject are free to."""
+    size = len(flat.labels)
+    low, high = (f(flat.subject, values, size) for f in (grouped.smallest, grouped.largest))
+    return (high > low) & (flat.copies == 1)

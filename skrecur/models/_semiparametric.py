@@ -14,16 +14,20 @@ from skrecur._messages import warn
 from skrecur._typing import Array
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
-from skrecur.models._base import MeanModel
-from skrecur.models._design import Encoder, Levels, Namer, Scaling
+from skrecur.models._base import MeanModel, no_interval
+from skrecur.models._design import Levels, Namer
 from skrecur.models._sample import Sample
 
 
 class Encoded(NamedTuple):
-    """Standardised estimable covariates, and each row's stratum: -1 for one unseen in fit."""
+    """Standardised estimable covariates, and each row's stratum: -1 for one unseen in fit.
+
+    `frailty` multiplies the mean, where something is known of the subject itself.
+    """
 
     design: Array
     stratum: Array
+    frailty: Array | float = 1.0
 
 
 class StepBaselineModel(MeanModel):
@@ -35,10 +39,7 @@ class StepBaselineModel(MeanModel):
         """Learn the coding of `X`, and state the proportional rates problem."""
         frame, flat, namer = sample.frame, sample.flat, sample.name_subjects
         self._strata = Levels.learn(frame, strata, namer)
-        self._encoder = Encoder(frame, strata, namer)
-        design = self._encoder.transform(frame, namer)
-        # Weighting by time at risk keeps the scales the same however rows are cut.
-        self._scaling = Scaling.learn(design, sample.weight * flat.exposure)
+        design = self._learn_design(sample, strata)
         stratum = self._strata.codes(frame, namer, False, "")
         self._stratum_ends = grouped.largest(
             stratum[flat.spans.row], flat.spans.stop, len(self._strata.labels)
@@ -46,7 +47,7 @@ class StepBaselineModel(MeanModel):
         return RateProblem(
             flat.spans,
             flat.events,
-            self._scaling.apply(design),
+            design,
             self._scaling.reach,
             sample.weight,
             stratum,
@@ -56,11 +57,10 @@ class StepBaselineModel(MeanModel):
         )
 
     def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Encoded:
-        design = self._scaling.apply(self._encoder.transform(frame, namer, lenient))
+        design = self._design(frame, namer, lenient)
         instead = "They are given the baseline of all training rows together."
-        return Encoded(
-            design[:, self._rates.kept], self._strata.codes(frame, namer, lenient, instead)
-        )
+        stratum = self._strata.codes(frame, namer, lenient, instead)
+        return Encoded(design[:, self._rates.kept], stratum)
 
     def _pooled_baseline(self) -> tuple[Steps, Array]:
         """The baseline without strata, at the fitted coefficients."""
@@ -77,12 +77,17 @@ class StepBaselineModel(MeanModel):
             baseline[unseen] = steps.read(pooled, 0, time[unseen])
         return baseline
 
+    def _relative_rate(self, encoded: Encoded) -> Array:
+        return encoded.frailty * self._rates.relative_rate(encoded.design)
+
     def _mean(self, encoded: Encoded, times: Array) -> Array:
         strata, index = np.unique(encoded.stratum, return_inverse=True)
         baseline = self._baseline_at(strata[:, None], times)
-        return self._rates.relative_rate(encoded.design)[:, None] * baseline[index]
+        return self._relative_rate(encoded)[:, None] * baseline[index]
 
     def _mean_errors(self, encoded: Encoded, times: Array, naive: bool) -> Array:
+        if self._rates.infinite.any():
+            return no_interval((len(encoded.design), len(times)))
         errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, naive)
         errors[encoded.stratum < 0] = np.nan
         return errors
@@ -90,7 +95,7 @@ class StepBaselineModel(MeanModel):
     def _expected(self, encoded: Encoded, spans: Spans) -> Array:
         bounds = np.array([spans.start, spans.stop])
         before, after = self._baseline_at(encoded.stratum[spans.row], bounds)
-        return self._rates.relative_rate(encoded.design)[spans.row] * (after - before)
+        return self._relative_rate(encoded)[spans.row] * (after - before)
 
     def _check_horizon(self, encoded: Encoded, times: Array) -> None:
         end = self._stratum_ends[encoded.stratum].min()

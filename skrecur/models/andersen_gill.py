@@ -7,23 +7,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.linear import among_all, among_kept
 from skrecur._inference.proportional_rates import RateFit
-from skrecur._inference.sandwich import sandwich
-from skrecur._messages import check_choice, listing, warn
+from skrecur._messages import check_choice, check_number
 from skrecur._typing import Array
 from skrecur.models._design import find_columns
-from skrecur.models._regression import (
-    RegressionModel,
-    among_all,
-    check_enough_clusters,
-    check_number,
-    spread_out,
-    warn_of_trouble,
-)
+from skrecur.models._regression import RegressionModel
 from skrecur.models._sample import Sample
-from skrecur.models._semiparametric import Encoded, StepBaselineModel
+from skrecur.models._semiparametric import StepBaselineModel
+from skrecur.models._terms import Terms
 
 
 class AndersenGillRate(StepBaselineModel, RegressionModel):
@@ -101,8 +94,6 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         check_choice("ties", self.ties, ("breslow", "efron"))
         check_choice("cov_type", self.cov_type, ("robust", "jackknife"))
         check_number("alpha", self.alpha)
-        check_number("max_iter", self.max_iter, 1, whole=True)
-        check_number("tol", self.tol)
         if self.ties == "efron" and sample.flat.is_panel:
             raise ValueError(
                 "Efron's method takes tied events to leave the risk set, which would distort "
@@ -113,49 +104,18 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
             find_columns(sample.frame, self.strata, "strata"),
             efron=self.ties == "efron",
             alpha=self.alpha,
-            max_iter=self.max_iter,
-            tol=self.tol,
+            **self._check_solver_options(),
         )
         self._rates = rates = RateFit(problem, self.cov_type == "jackknife")
         self._used = sample.used
         self.n_iter_, self.log_likelihood_ = rates.iterations, rates.log_likelihood
-        self._set_estimates(self._original_scale(rates))
-
-    def _original_scale(self, rates: RateFit) -> Estimates:
-        names, kept = self._encoder.terms, rates.kept
-        infinite = among_all(rates.infinite, kept)
-        warn_of_trouble(names, ~kept, infinite, among_all(rates.unsettled, kept))
-        scale = self._scaling.scale[kept]
-        scales = np.outer(scale, scale)
-        covariance = sandwich(rates.influences) / scales
-        if (fragile := among_all(np.isnan(np.diag(covariance)), kept) & ~infinite).any():
-            warn(
-                f"The jackknife variance is unbounded for {listing(np.array(names)[fragile])}: "
-                "the estimate rests on a single subject or cluster. Its standard error is NaN."
-            )
-        if not check_enough_clusters(rates.problem.clusters.size, int(kept.sum())):
-            covariance[:] = np.nan
-        return Estimates(
-            names,
-            among_all(rates.coef / scale, kept),
-            spread_out(covariance, kept, infinite),
-            spread_out(rates.naive_covariance / scales, kept, infinite),
-            np.arange(len(names)),
-            ~kept,
-            self._encoder.groups,
-        )
+        self._report(Terms.of(self._encoder, self._scaling), rates.solved)
 
     def _among_kept(self, terms: Array) -> Array:
-        return (np.cumsum(self._rates.kept) - 1)[terms]
+        return among_kept(terms, self._rates.kept)
 
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         return self._rates.score_test(self._among_kept(tested), null * self._scaling.scale[tested])
-
-    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool) -> Array:
-        if self._rates.infinite.any():
-            warn("A coefficient is infinite, so the mean function has no interval: it is NaN.")
-            return np.full((len(encoded.design), len(times)), np.nan)
-        return super()._mean_errors(encoded, times, naive)
 
     def baseline_mean_function(
         self, times: ArrayLike | None = None, level: float = 0.95

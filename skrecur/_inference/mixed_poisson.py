@@ -1,0 +1,289 @@
+"""Counts that share a subject's frailty: Poisson, negative binomial and conditional alike.
+
+A *cell* is a count with its own mean, such as a period of a subject. Given a gamma frailty of
+variance φ, the score of a cell's log mean is its count less its mean times the subject's
+estimated frailty, ``(1 + φ N) / (1 + φ M)``, with N and M the subject's total count and mean.
+φ = 0 gives Poisson regression, and φ = ∞ conditions on N.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
+from scipy import special
+
+from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
+from skrecur._inference.linear import gram, independent_columns, inverse
+from skrecur._inference.risk_sets import scale_rows
+from skrecur._inference.sandwich import Clusters, influence
+from skrecur._inference.solver import Solution, Solved, newton, nonnegative_root
+from skrecur._typing import Array
+
+_LARGEST_COUNT = 10_000_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Counts, with the subjects and the clusters that they belong to.
+
+    Attributes
+    ----------
+    leads
+        Marks one cell of each subject, and of each resampled copy of it.
+    """
+
+    count: Array
+    weight: Array
+    subjects: Clusters
+    clusters: Clusters
+    leads: Array
+
+    def with_extra(self, count: Array) -> Self:
+        """With one more cell for each leading one, after all the others."""
+        source = np.append(np.arange(len(self.count)), np.flatnonzero(self.leads))
+        leads = np.append(self.leads, np.zeros(len(count), dtype=bool))
+        return replace(self.take(source), count=np.append(self.count, count), leads=leads)
+
+    def take(self, index: Array) -> Self:
+        """Some of the cells."""
+        subjects, clusters = (
+            replace(g, of_row=g.of_row[index]) for g in (self.subjects, self.clusters)
+        )
+        return type(self)(
+            self.count[index], self.weight[index], subjects, clusters, self.leads[index]
+        )
+
+    @cached_property
+    def _share(self) -> Array:
+        return 1 / self.subjects.total(self.leads)
+
+    def total(self, values: Array) -> Array:
+        """Sum over one copy of each subject."""
+        return scale_rows(self._share, self.subjects.total(values))
+
+    @cached_property
+    def subject_count(self) -> Array:
+        """Each subject's total count."""
+        return self.total(self.count)
+
+    @cached_property
+    def subject_weight(self) -> Array:
+        """Each subject's weight, over all its copies."""
+        return self.subjects.total(self.weight * self.leads)
+
+    def lead_scores(self, values: Array) -> Array:
+        """Each cluster's weighted sum of values that belong to whole subjects."""
+        return self.clusters.total(self.weight * self.leads * values[self.subjects.of_row])
+
+
+class MixedPoisson:
+    """The equations ``Σ weight * multiplier * (count − mean * frailty) = 0`` at given means.
+
+    `design` is the derivative of the log means. The multiplier is the design, unless given.
+
+    Attributes
+    ----------
+    by_count
+        The derivative of the equations in each cell's count.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        mean: Array,
+        design: Array,
+        dispersion: float,
+        multiplier: Array | None = None,
+    ) -> None:
+        self.cells, self.mean, self.design, self.dispersion = cells, mean, design, dispersion
+        self.weighted = scale_rows(cells.weight, design if multiplier is None else multiplier)
+        self.subject_mean = cells.total(mean)
+        prior, data = (0.0, 1.0) if np.isinf(dispersion) else (1.0, dispersion)
+        self._spread = prior + data * self.subject_mean
+        self._spread[self._spread == 0] = 1.0
+        subject = cells.subjects.of_row
+        self.frailty = ((prior + data * cells.subject_count) / self._spread)[subject]
+        self.residual = cells.count - mean * self.frailty
+        self.score = self.residual @ self.weighted
+        self.by_count = self.weighted
+        if data:
+            self._pooled = scale_rows(
+                1 / self._spread, cells.total(scale_rows(mean, self.weighted))
+            )
+            self.by_count = self.weighted - data * self._pooled[subject]
+
+    @cached_property
+    def information(self) -> Array:
+        """Minus the derivative of the equations."""
+        return self.by_count.T @ scale_rows(self.mean * self.frailty, self.design)
+
+    @property
+    def expected_information(self) -> Array:
+        """Its expectation; when conditioning, that given the totals."""
+        if np.isinf(self.dispersion):
+            return self.information
+        return self.by_count.T @ scale_rows(self.mean, self.design)
+
+    @property
+    def by_mean(self) -> Array:
+        """The derivative of the equations in each cell's mean."""
+        return scale_rows(-self.frailty, self.by_count)
+
+    @property
+    def by_dispersion(self) -> Array:
+        """The derivative of the equations in a positive dispersion."""
+        excess = (self.cells.subject_count - self.subject_mean) / self._spread
+        return -(excess / self.cells._share) @ self._pooled
+
+    @cached_property
+    def objective(self) -> float:
+        """The log likelihood, without the terms that are free of the means."""
+        cells, count, mean = self.cells, self.cells.subject_count, self.subject_mean
+        if np.isinf(self.dispersion):
+            shared = special.xlogy(count, mean)
+        elif self.dispersion == 0:
+            shared = mean
+        else:
+            shared = (count + 1 / self.dispersion) * np.log1p(self.dispersion * mean)
+        own = cells.weight @ special.xlogy(cells.count, self.mean)
+        return float(own - cells.subject_weight @ shared)
+
+    def cluster_scores(self) -> Array:
+        """Each cluster's part in the equations."""
+        return self.cells.clusters.total(scale_rows(self.residual, self.weighted))
+
+    def dispersion_derivative(self, order: int) -> Array:
+        """The first or the second derivative of each subject's log likelihood in φ."""
+        count, mean = self.cells.subject_count, self.subject_mean
+        # Sums over 0 … N − 1, unlike gamma functions of 1/φ, stay exact as φ goes to 0.
+        below = np.arange(count.max())
+        rising = np.append(0.0, np.cumsum((below / (1 + self.dispersion * below)) ** order))
+        own = rising[count.round().astype(np.intp)] - count * (mean / self._spread) ** order
+        curve = _log_ratio_derivative(self.dispersion * mean, order)
+        return (-1) ** (order + 1) * own - mean ** (order + 1) * curve
+
+    def log_likelihood(self) -> float:
+        """The log likelihood with all its terms."""
+        cells, count = self.cells, self.cells.subject_count
+        if np.isinf(self.dispersion):
+            shared = special.gammaln(count + 1)
+        else:
+            rising = np.append(0.0, np.cumsum(np.log1p(self.dispersion * np.arange(count.max()))))
+            shared = rising[count.round().astype(np.intp)]
+        constant = cells.subject_weight @ shared - cells.weight @ special.gammaln(cells.count + 1)
+        return self.objective + float(constant)
+
+
+def _log_ratio_derivative(value: Array, order: int) -> Array:
+    """A derivative of ``log(1 + u) / u``; by its series near 0, where the formula cancels."""
+    small = value < 0.03
+    series = polyder([(-1) ** power / (power + 1) for power in range(14)], order)
+    large = np.where(small, 1.0, value)
+    result = (1 / (1 + large) - np.log1p(large) / large) / large
+    if order == 2:
+        result = -(1 / (1 + large) ** 2 + 2 * result) / large
+    return np.where(small, polyval(np.where(small, value, 0.0), series), result)
+
+
+class LogLinearFit:
+    """Means ``offset * exp(design @ value)``, at a fixed dispersion or with it estimated.
+
+    The offset should make the means about right at 0, where the search starts.
+
+    Attributes
+    ----------
+    kept
+        The estimable columns of the design. `design` and `solution` hold only these.
+    """
+
+    def __init__(
+        self, cells: Cells, offset: Array, design: Array, dispersion: float | None, **options: Any
+    ) -> None:
+        self.cells, self.offset, self.options = cells, offset, options
+        self.free_dispersion = dispersion is None
+        start = MixedPoisson(cells, offset, design, dispersion or 0.0)
+        size = np.diag(gram(design, cells.weight * offset * start.frailty))
+        self.kept = independent_columns(start.information, size)
+        self.design = design[:, self.kept]
+        self.solution = self.solve(np.zeros(self.kept.sum()), None, dispersion)
+        self.state = self.solution.state
+
+    def solve(
+        self, start: Array, free: Array | None, dispersion: float | None
+    ) -> Solution[MixedPoisson]:
+        """Maximise over the free parameters, and over the dispersion if that is None."""
+        if dispersion is None:
+            return self._profile(start, free)
+        return newton(
+            lambda value: MixedPoisson(
+                self.cells, self.offset * np.exp(self.design @ value), self.design, dispersion
+            ),
+            start,
+            reach=np.abs(self.design).max(axis=0),
+            size=float(self.cells.weight @ self.cells.count),
+            free=free,
+            **self.options,
+        )
+
+    def _profile(self, start: Array, free: Array | None) -> Solution[MixedPoisson]:
+        if self.cells.subject_count.max() > _LARGEST_COUNT:
+            raise ValueError(
+                f"A subject has more than {_LARGEST_COUNT:,} events, too many for this "
+                "likelihood. Use PanelQuasiLikelihood(baseline='constant')."
+            )
+        warm = start
+
+        def slope(dispersion: float) -> float:
+            nonlocal warm
+            solution = self.solve(warm, free, dispersion)
+            # Starting again from a runaway estimate would push it further each time.
+            warm = start if solution.infinite.any() else solution.value
+            return float(self.cells.subject_weight @ solution.state.dispersion_derivative(1))
+
+        dispersion = nonnegative_root(slope, 1.0)
+        return self.solve(warm, free, dispersion)
+
+    def _dispersion_part(self, state: MixedPoisson) -> tuple[Array, float]:
+        """Each cluster's score for the dispersion, and its information."""
+        cells = self.cells
+        scores = cells.lead_scores(state.dispersion_derivative(1))
+        if state.dispersion == 0:
+            return scores - scores.mean(), float(cells.subject_weight @ state.subject_mean**2) / 2
+        return scores, -float(cells.subject_weight @ state.dispersion_derivative(2))
+
+    def solved(self) -> Solved:
+        """The estimate with its uncertainty; an estimated dispersion comes last."""
+        state, scores = self.state, self.state.cluster_scores()
+        naive = inverse(state.expected_information)
+        if not self.free_dispersion:
+            return Solved.of(self.kept, self.solution, influence(scores, state.information), naive)
+        own_scores, own = self._dispersion_part(state)
+        # At 0 the dispersion sits on its boundary, and small changes in the data leave it there.
+        mixed = -state.by_dispersion if state.dispersion else np.zeros(len(naive))
+        information = np.block([[state.information, mixed[:, None]], [mixed, own]])
+        influences = influence(np.column_stack([scores, own_scores]), information)
+        solved = Solved.of(self.kept, self.solution, influences[:, :-1], naive)
+        return solved.plus(state.dispersion, influences[:, -1], 1 / own)
+
+    def score_test(self, tested: Array, null: Array) -> ChiSquareTest:
+        """The robust score test. In expectation the score does not depend on the dispersion."""
+        dispersion = None if self.free_dispersion else self.state.dispersion
+        return restricted_score_test(
+            lambda start, free: self.solve(start, free, dispersion),
+            MixedPoisson.cluster_scores,
+            np.zeros(self.kept.sum()),
+            tested,
+            null,
+        )
+
+
+def with_intercept(design: Array) -> Array:
+    """A column of ones, then the design."""
+    return np.column_stack([np.ones(len(design)), design])
+
+
+def level_offset(cells: Cells, exposure: Array) -> Array:
+    """Exposures times the overall rate, so that an intercept of 0 is about right."""
+    return exposure * (cells.weight @ cells.count / (cells.weight @ exposure))

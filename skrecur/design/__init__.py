@@ -1,0 +1,6 @@
+"""Plan a trial: efficiency, power and sample size."""
+
+from skrecur.design._baseline_period import asymptotic_variance, power, sample_size, variance_ratio
+from skrecur.design._pilot import Pilot
+
+__all__ = ["Pilot", "asymptotic_variance", "power", "sample_size", "variance_ratio"]

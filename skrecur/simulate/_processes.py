@@ -1,0 +1,73 @@
+"""The random parts from which trials are built."""
+
+from typing import Any
+
+import numpy as np
+
+from skrecur import _grouped as grouped
+from skrecur._messages import check_choice, check_number
+from skrecur._typing import Array
+
+_MOST_EVENTS = 1e8
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """A generator from a seed, a generator or scikit-learn's RandomState."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31, size=4)
+    return np.random.default_rng(random_state)
+
+
+def frailties(rng: np.random.Generator, size: int, dispersion: float, kind: str) -> Array:
+    """Positive multipliers with mean 1 and this variance."""
+    check_number("dispersion", dispersion)
+    check_choice("frailty", kind, ("gamma", "lognormal", "inverse_gamma"))
+    if dispersion == 0:
+        return np.ones(size)
+    if kind == "gamma":
+        return rng.gamma(1 / dispersion, dispersion, size)
+    if kind == "lognormal":
+        variance = np.log1p(dispersion)
+        return rng.lognormal(-variance / 2, np.sqrt(variance), size)
+    return (1 + 1 / dispersion) / rng.gamma(2 + 1 / dispersion, 1.0, size)
+
+
+def follow_up_times(rng: np.random.Generator, size: int, planned: Any, dropout: float) -> Array:
+    """Planned times, cut short at a constant hazard for the share that drops out."""
+    check_number("dropout", dropout, 0, 0.999)
+    if dropout == 0:
+        return np.full(size, planned, dtype=float)
+    return planned * np.minimum(rng.standard_exponential(size) / -np.log1p(-dropout), 1.0)
+
+
+def unit_events(
+    rng: np.random.Generator, length: Array, gap_shape: float = 1.0, stationary: bool = True
+) -> tuple[Array, Array]:
+    """Renewal processes with gamma gaps of mean 1, each run for its own length of time.
+
+    Returns the process of each event, sorted, and its time as a share of that length.
+    """
+    check_number("gap_shape", gap_shape, strict=True)
+    if not length.sum() < _MOST_EVENTS:
+        raise ValueError(f"That would be over {_MOST_EVENTS:,.0f} events. Lower the means.")
+    if gap_shape == 1:
+        owner = np.repeat(np.arange(len(length)), rng.poisson(length))
+        return owner, 1 - rng.random(len(owner))
+    # The gap that covers a given moment is length-biased, and the moment falls anywhere in it.
+    time = rng.gamma(gap_shape + stationary, 1 / gap_shape, len(length))
+    time *= 1 - rng.random(len(length)) if stationary else 1.0
+    running, owners, times = np.arange(len(length)), [], []
+    while len(running):
+        inside = time <= length[running]
+        running, time = running[inside], time[inside]
+        owners.append(running)
+        times.append(time)
+        time = time + rng.gamma(gap_shape, 1 / gap_shape, len(running))
+    owner, time = np.concatenate(owners), np.concatenate(times)
+    order = grouped.order_by(owner, time)
+    return owner[order], (time / length[owner])[order]
+
+
+def within(times: Array, stop: Array) -> Array:
+    """Keep times inside ``(0, stop]``, which underflow and rounding could leave."""
+    return np.clip(times, np.finfo(float).tiny, stop)

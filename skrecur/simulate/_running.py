@@ -1,0 +1,53 @@
+"""Run batches of replicates on joblib, with progress and with results that ignore ``n_jobs``."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+
+from skrecur._messages import check_number
+from skrecur._typing import Array
+from skrecur.simulate._processes import generator
+
+Progress: TypeAlias = bool | Callable[[int, int], object]
+Result = TypeVar("Result")
+
+
+def run_batches(
+    run: Callable[[range, int], Result],
+    n_replicates: int,
+    batch_size: int,
+    n_jobs: int | None,
+    random_state: Any,
+    progress: Progress,
+) -> list[Result]:
+    """Call ``run(replicates, entropy)`` on each batch, in order."""
+    check_number("n_replicates", n_replicates, 1, whole=True)
+    entropy = int(generator(random_state).integers(2**63))
+    starts = range(0, n_replicates, batch_size)
+    batches = [range(start, min(start + batch_size, n_replicates)) for start in starts]
+    report = progress if callable(progress) else _print_progress if progress else None
+    jobs = (delayed(run)(batch, entropy) for batch in batches)
+    results = []
+    for result in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+        results.append(result)
+        if report:
+            report(batches[len(results) - 1].stop, n_replicates)
+    return results
+
+
+def stream(entropy: int, replicate: int) -> np.random.Generator:
+    """The random numbers of one replicate, wherever and whenever it runs."""
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=[replicate]))
+
+
+def _print_progress(done: int, total: int) -> None:
+    print(f"\r{done:,} of {total:,} replicates", end="\n" * (done == total), file=sys.stderr)
+
+
+def share_with_error(name: str, flags: Array) -> dict[str, float]:
+    """A share and its Monte Carlo standard error, as two columns of a table."""
+    share = float(np.mean(flags)) if len(flags) else np.nan
+    return {name: share, f"{name}_mc_error": np.sqrt(share * (1 - share) / max(len(flags), 1))}

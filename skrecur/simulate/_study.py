@@ -1,0 +1,173 @@
+"""Simulation studies of any estimators."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.pipeline import Pipeline
+
+from skrecur._inference.hypothesis import normal_quantile
+from skrecur._messages import check_choice, listing, warn
+from skrecur._typing import Array
+from skrecur.simulate._running import Progress, run_batches, share_with_error, stream
+
+_COLUMNS = ["replicate", "analysis", "term", "coef", "se", "naive_se", "p"]
+
+
+@dataclass(frozen=True)
+class Study:
+    """The results of `run_study`.
+
+    Attributes
+    ----------
+    summary : pandas.DataFrame
+        A row per analysis and term, over the replicates that did not fail: ``rejection``,
+        ``bias`` and ``coverage``, each with its ``_mc_error``; ``naive_coverage``; the ``sd`` of
+        the estimates and their ``mean_se``; and the numbers ``completed`` and ``failed``.
+    replicates : pandas.DataFrame
+        ``coef``, ``se``, ``naive_se`` and ``p`` for every replicate, analysis and term.
+    failures : pandas.DataFrame
+        The ``replicate``, the ``analysis`` and the ``reason`` of each failure.
+    """
+
+    summary: pd.DataFrame
+    replicates: pd.DataFrame
+    failures: pd.DataFrame
+
+
+def run_study(
+    generate: Callable[..., tuple[Any, Array]],
+    analyses: Mapping[str, Any],
+    truth: Mapping[str, float],
+    *,
+    n_replicates: int = 1000,
+    test: str = "wald",
+    level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: Progress = True,
+) -> Study:
+    """Fit estimators to many simulated data sets, and measure power, bias and coverage.
+
+    A replicate fails for an analysis that raises, does not converge or has no standard error.
+    Failures are counted, listed, left out of the other figures, and warned of.
+
+    Parameters
+    ----------
+    generate : callable
+        ``generate(random_state=...)`` gives ``(X, y)``, as ``partial(make_trial, 200)`` does.
+    analyses : dict
+        Estimators or pipelines by name. All see the same data sets.
+    truth : dict
+        The terms to study, each with its true coefficient on the log scale.
+    n_replicates : int, default=1000
+        The number of data sets.
+    test : {"wald", "score"}, default="wald"
+        The test of a coefficient of 0 whose rejections are counted.
+    level : float, default=0.95
+        The level of the intervals; the test has size ``1 - level``.
+    n_jobs : int, optional
+        Parallel jobs, as in joblib. The results do not depend on it.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+    progress : bool or callable, default=True
+        Whether to show progress on standard error; or a function to call with the replicates
+        done and their total.
+
+    Returns
+    -------
+    Study
+    """
+    check_choice("test", test, ("wald", "score"))
+    normal_quantile(level)
+    if not (isinstance(analyses, Mapping) and analyses and isinstance(truth, Mapping) and truth):
+        raise ValueError("analyses and truth must be dictionaries with at least one entry each.")
+    run = partial(_run, generate, analyses, list(truth), test)
+    batches = run_batches(run, n_replicates, 20, n_jobs, random_state, progress)
+    replicates = pd.DataFrame([row for rows, _ in batches for row in rows], columns=_COLUMNS)
+    failures = pd.DataFrame(
+        [row for _, rows in batches for row in rows], columns=["replicate", "analysis", "reason"]
+    )
+    if len(failures):
+        counts = failures["analysis"].value_counts(sort=False).to_dict()
+        message = (
+            f"Replicates failed, of {n_replicates:,}: {counts}. First: {failures['reason'][0]}"
+        )
+        if replicates.empty:
+            raise ValueError(message)
+        warn(f"{message} They are left out of the figures, and listed in `failures`.")
+    summary = {
+        (name, term): _summarise(
+            replicates[(replicates["analysis"] == name) & (replicates["term"] == term)],
+            value,
+            level,
+            n_replicates,
+        )
+        for name in analyses
+        for term, value in truth.items()
+    }
+    table = pd.DataFrame.from_dict(summary, orient="index").rename_axis(["analysis", "term"])
+    return Study(table, replicates, failures)
+
+
+def _run(
+    generate: Callable[..., tuple[Any, Array]],
+    analyses: Mapping[str, Any],
+    terms: list[str],
+    test: str,
+    replicates: range,
+    entropy: int,
+) -> tuple[list[tuple[Any, ...]], list[tuple[Any, ...]]]:
+    rows: list[tuple[Any, ...]] = []
+    failures: list[tuple[Any, ...]] = []
+    for replicate in replicates:
+        X, y = generate(random_state=stream(entropy, replicate))
+        for name, estimator in analyses.items():
+            try:
+                rows += [(replicate, name, *row) for row in _analyse(estimator, X, y, terms, test)]
+            except (ValueError, ArithmeticError, ConvergenceWarning) as error:
+                failures.append((replicate, name, str(error)))
+    return rows, failures
+
+
+def _analyse(
+    estimator: Any, X: Any, y: Array, terms: list[str], test: str
+) -> list[tuple[Any, ...]]:
+    with warnings.catch_warnings():
+        # What other warnings report shows as a missing standard error, if it matters here.
+        warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("error", ConvergenceWarning)
+        model = clone(estimator).fit(X, y)
+    model = model[-1] if isinstance(model, Pipeline) else model
+    table = model.summary()
+    if absent := [term for term in terms if term not in table.index]:
+        raise ValueError(f"There is no term {listing(absent)}, only {listing(table.index, 20)}.")
+    values = dict(zip(table.index, table[_COLUMNS[3:]].to_numpy().tolist(), strict=True))
+    if unknown := [term for term in terms if np.isnan(values[term][1])]:
+        raise ValueError(f"There is no standard error for {listing(unknown)}.")
+    if test == "score":
+        return [(term, *values[term][:3], model.score_test(term).pvalue) for term in terms]
+    return [(term, *values[term]) for term in terms]
+
+
+def _summarise(rows: pd.DataFrame, truth: float, level: float, total: int) -> dict[str, float]:
+    error, quantile = rows["coef"] - truth, normal_quantile(level)
+    return {
+        **share_with_error("rejection", rows["p"] < 1 - level),
+        "bias": error.mean(),
+        "bias_mc_error": error.sem(),
+        **share_with_error("coverage", error.abs() <= quantile * rows["se"]),
+        "naive_coverage": (error.abs() <= quantile * rows["naive_se"])[
+            rows["naive_se"].notna()
+        ].mean(),
+        "sd": error.std(),
+        "mean_se": rows["se"].mean(),
+        "completed": len(rows),
+        "failed": total - len(rows),
+    }
