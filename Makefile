@@ -18,11 +18,13 @@ lint: $(VENV)/lint.installed
 benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.andersen_gill
 	$(BIN)/python -m benchmarks.score_tests
+	$(BIN)/python -m benchmarks.panels
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
 	$(BIN)/python -m validation.conditional
 	$(BIN)/python -m validation.published_tables
+	$(BIN)/python -m validation.panels
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

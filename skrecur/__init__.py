@@ -4,6 +4,7 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
 from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
+from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
 from skrecur.nonparametric import MeanCumulativeFunction
 
 __version__ = "0.1.0"
@@ -14,4 +15,5 @@ __all__ = [
     "ConditionalMixedPoisson",
     "MeanCumulativeFunction",
     "MixedPoissonLikelihood",
+    "PanelQuasiLikelihood",
 ]

@@ -26,6 +26,7 @@ from skrecur import (
     AndersenGillRate,
     ConditionalMixedPoisson,
     MixedPoissonLikelihood,
+    PanelQuasiLikelihood,
     datasets,
     metrics,
 )
@@ -65,13 +66,23 @@ class CheckedConditional(NumericTarget, ConditionalMixedPoisson):
     pass
 
 
+class CheckedPanel(NumericTarget, PanelQuasiLikelihood):
+    pass
+
+
 class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
     pass
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [CheckedRate(), CheckedRate(alpha=0.1), CheckedConditional(), CheckedLikelihood()]
+    [
+        CheckedRate(),
+        CheckedRate(alpha=0.1),
+        CheckedConditional(),
+        CheckedLikelihood(),
+        CheckedPanel(),
+    ]
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -69,14 +69,16 @@ def restricted_score_test(
     start: Array,
     tested: Array,
     null: Array,
+    kept: Array | None = None,
 ) -> ChiSquareTest:
     """Refit with standardised parameters held at null values, and test the score there.
 
-    `solve_from` takes the start and a mask of the free parameters.
+    `solve_from` takes the start and a mask of the free parameters. Any that are not `kept`
+    stay at their start.
     """
     if np.abs(null).sum() > 50:
         raise ValueError("null is too far from 0 for these covariates: it is a log ratio.")
-    start, free = start.copy(), np.ones(len(start), dtype=bool)
+    start, free = start.copy(), np.ones(len(start), dtype=bool) if kept is None else kept.copy()
     start[tested], free[tested] = null, False
     solution = solve_from(start, free)
     if solution.unsettled.any():

@@ -44,7 +44,7 @@ def to_panels(y: Array, visits: ArrayLike) -> Array:
     [((3.0, 6.0, 8.0), (2, 0, 1))]
     """
     flat = Histories.of(y)
-    cuts, cut_row = _visit_times(flat, visits)
+    cuts, cut_row = visit_times(flat, visits)
     _require_whole_panels(flat, flat.spans.split(cuts, cut_row)[1])
     # Gaps are cut too, so that each missed panel keeps its place in the schedule.
     at_risk = flat.spans.joined()
@@ -230,7 +230,7 @@ def _read_episodes(
     return owner, lower, upper
 
 
-def _visit_times(flat: Histories, visits: Any) -> tuple[Array, Array | None]:
+def visit_times(flat: Histories, visits: Any) -> tuple[Array, Array | None]:
     """Sorted, distinct visits, and their rows if each row has its own."""
     if not pd.api.types.is_list_like(visits):
         raise ValueError(f"visits must be a list of times, such as [{visits!r}].")

@@ -29,6 +29,8 @@ class Terms:
         How far a unit change in each term can move a linear predictor.
     covariates, groups, plain
         As in `Estimates`.
+    explained
+        Terms whose dropping the model has already warned of, in its own words.
     """
 
     names: list[str]
@@ -37,6 +39,7 @@ class Terms:
     covariates: Array
     groups: Mapping[str, list[str]] = field(default_factory=dict)
     plain: Mapping[str, float] = field(default_factory=dict)
+    explained: tuple[str, ...] = ()
     why_dropped: str = "constant, or determined by other columns, strata or time"
 
     @classmethod
@@ -82,7 +85,14 @@ class Terms:
         infinite = running > 1e-2 * min(running.max(initial=0.0), 1.0)
         covariance = sandwich(solved.influences)
         fragile = used @ np.isnan(covariance.diagonal()) & ~infinite
-        self._warn(dropped, infinite, used @ solved.unsettled, fragile)
+        self._warn(
+            dropped & [name not in self.explained for name in self.names]
+            if self.explained
+            else dropped,
+            infinite,
+            used @ solved.unsettled,
+            fragile,
+        )
         unknown = dropped | infinite
         no_sandwich = not _enough_clusters(*solved.influences.shape)
 

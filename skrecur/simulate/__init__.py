@@ -1,7 +1,15 @@
 """Simulated trials, and studies of how analyses behave on them."""
 
+from skrecur.simulate._panel_trials import make_panel_trial
 from skrecur.simulate._score_tests import compare_score_tests
 from skrecur.simulate._study import Study, run_study
 from skrecur.simulate._trials import make_crossover, make_trial
 
-__all__ = ["Study", "compare_score_tests", "make_crossover", "make_trial", "run_study"]
+__all__ = [
+    "Study",
+    "compare_score_tests",
+    "make_crossover",
+    "make_panel_trial",
+    "make_trial",
+    "run_study",
+]

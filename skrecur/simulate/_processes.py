@@ -68,6 +68,6 @@ def unit_events(
     return owner[order], (time / length[owner])[order]
 
 
-def within(times: Array, stop: Array) -> Array:
-    """Keep times inside ``(0, stop]``, which underflow and rounding could leave."""
-    return np.clip(times, np.finfo(float).tiny, stop)
+def within(times: Array, start: Array | float, stop: Array) -> Array:
+    """Keep times inside ``(start, stop]``, which underflow and rounding could leave."""
+    return np.clip(times, np.maximum(np.nextafter(start, np.inf), 1e-300), stop)

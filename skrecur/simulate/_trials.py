@@ -70,7 +70,7 @@ class Trial:
         mean = self.control_mean * risk * np.where(treated, self.rate_ratio, 1.0)
         mean *= (stop / self.follow_up) ** self.shape
         subject, share = unit_events(rng, mean, self.gap_shape, self.stationary)
-        time = within(stop[subject] * share ** (1 / self.shape), stop[subject])
+        time = within(stop[subject] * share ** (1 / self.shape), 0.0, stop[subject])
         return Draw(treated, covariate, baseline, stop, subject, time)
 
     def recruit(self, size: int, rng: np.random.Generator) -> list[Array]:
@@ -240,7 +240,7 @@ def make_crossover(
     clock = np.minimum(share * total[owner], reached[grouped.closes(subject)][owner])
     row = np.searchsorted(grouped.pairs(subject, reached), grouped.pairs(owner, clock))
     time = np.maximum(stop[row] ** shape - (reached[row] - clock) / rate[row], 0) ** (1 / shape)
-    events = Events.single(row, np.clip(time, np.nextafter(start[row], np.inf), stop[row]))
+    events = Events.single(row, within(time, start[row], stop[row]))
     y = pack_exact(Rows(subject, start, stop), Spans(np.arange(len(stop)), start, stop), events)
     columns = {"treatment": treated.astype(np.int64)}
     if carry_over:

@@ -1,0 +1,221 @@
+"""How well the arms of a trial are balanced for a panel analysis (Juarez-Colunga 2011, §3.3)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur import _grouped as grouped
+from skrecur._inference.linear import gram, inverse, solve
+from skrecur._inference.quasi_likelihood import PanelState
+from skrecur._typing import Array, Covariates
+from skrecur.design._information import efficiency, with_floor
+from skrecur.events._reshape import visit_times
+from skrecur.events._spans import Spans
+from skrecur.models._design import find_columns, read_covariates
+from skrecur.models._panel_setup import panel_problem
+from skrecur.models._sample import Sample
+from skrecur.models._segments import interval_names
+from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
+
+_BINS = 8
+
+
+def balance(
+    model: PanelQuasiLikelihood,
+    X: Covariates,
+    y: Array,
+    *,
+    visits: ArrayLike | None = None,
+    treatment: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Measure how alike the arms are in follow-up and covariates, and what visits would cost.
+
+    Counts at visits estimate a treatment effect as well as exact times do when ``imbalance``
+    is 0. Imbalance in follow-up matters most; that in a covariate matters only as far as the
+    covariate is correlated with follow-up.
+
+    Parameters
+    ----------
+    model : PanelQuasiLikelihood
+        A fit with a Weibull or a log-linear baseline.
+    X, y
+        Its data, or other data to judge at its parameters.
+    visits : array-like, optional
+        The schedule to judge, as for `to_panels`. Each segment and each subject's follow-up also
+        end with a visit. By default the visits of `y`; with exact times, no further ones.
+    treatment : str or int, optional
+        The column of `X` that holds the arms; by default the model's `treatment`.
+    sample_weight : array-like, optional
+        Sampling weights.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per ``arm`` and ``segment``, each compared with the reference arm. With segments,
+        further rows are for their time-weighted ``"mean"``. The thesis's symbols are in brackets.
+
+        - ``follow_up_imbalance`` (l_w): the weighted difference in follow-up; for a Weibull
+          baseline, in its logarithm.
+        - ``covariate_imbalance[name]`` (l_z): the weighted difference in each covariate.
+        - ``correlation[name]`` (r): that covariate's correlation with follow-up, within arms.
+        - ``imbalance`` (l): the difference in follow-up that the covariates do not explain.
+        - ``raw_follow_up`` (l**): the sum of squared differences between the arms' shares in
+          eight equal bins of the end of follow-up.
+        - ``raw_joint`` (l*): the same, with each bin divided at each covariate's median.
+        - ``timing_kept`` (H_p/H_f): the share of the information in event times that the
+          visits keep.
+        - ``efficiency``: the variance of the effect with exact times over that with the visits.
+    """
+    _check_model(model)
+    frame = read_covariates(model, X, reset=False)
+    sample = Sample.of(frame, y, sample_weight, None)
+    chosen = find_columns(frame, model.treatment if treatment is None else treatment, "treatment")
+    if not chosen and frame.shape[1] != 1:
+        raise ValueError("Say which column of X holds the arms, with treatment=.")
+    arm_columns = model._encoder.positions(chosen or [0])
+    return _Balance(model, sample, arm_columns, visits).table()
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, PanelQuasiLikelihood) or not model.__sklearn_is_fitted__():
+        raise ValueError(
+            "balance needs a fitted PanelQuasiLikelihood; of a pipeline, its last step."
+        )
+    if model.baseline not in ("weibull", "log-linear") or not model._panels.kept.all():
+        raise ValueError(
+            "balance needs a fit with baseline='weibull' or 'log-linear', in which every term "
+            "was estimable. Refit without the terms that were dropped."
+        )
+
+
+class _Balance:
+    """The quantities of Theorem 1, for units that are a subject within a segment."""
+
+    def __init__(
+        self, model: PanelQuasiLikelihood, sample: Sample, arm_columns: Array, visits: Any
+    ) -> None:
+        self.model, self.sample, self.segments = model, sample, model._segments
+        self.raw = model._encoder.transform(sample.frame, sample.name_subjects)
+        self.arm_columns = arm_columns
+        self.others = np.setdiff1d(np.arange(self.raw.shape[1]), arm_columns)
+        flat, cuts = sample.flat, self.segments.edges[1:-1]
+        whole = flat.spans.joined().split(cuts)[0]
+        if visits is None:
+            panels = flat.spans.split(cuts)[0]
+        else:
+            panels = whole.split(*visit_times(flat, visits))[0]
+        self.exact, self.panels = self._state(whole, True), self._state(panels, False)
+        cells, mean = self.exact.problem.cells, self.exact.counts.subject_mean
+        unit, size = cells.subjects.of_row, cells.subjects.size
+        self.weight = cells.subject_weight * mean / (1 + model.dispersion_ * mean)
+        self.end = grouped.largest(unit, whole.stop, size)
+        self.segment = self.segments.of_time(self.end)
+        values = cells.total(self.exact.counts.mean[:, None] * self.raw[whole.row]) / mean[:, None]
+        self.covariates = values[:, self.others]
+        self.arm = self._arms(values[:, arm_columns])
+        scale = self.segments.edges[-1] if model.baseline == "log-linear" else 1.0
+        self.follow_up = self.exact.unit_design[:, -1] * scale
+
+    def _state(self, spans: Spans, exact: bool) -> PanelState:
+        model, sample, fit = self.model, self.sample, self.model._panels
+        design, counts = model._scaling.apply(self.raw), np.zeros(len(spans.row))
+        problem = panel_problem(
+            sample.flat,
+            spans,
+            sample.cells(),
+            design,
+            self.segments,
+            fit.problem.baseline,
+            exact,
+            counts,
+        )
+        return problem.at(fit.value, fit.dispersion)
+
+    def _arms(self, values: Array) -> Array:
+        low, high = (f(self.raw[:, self.arm_columns], axis=0) for f in (np.min, np.max))
+        share = (values - low) / np.where(high > low, high - low, np.nan)
+        member = share > 0.5
+        if not np.allclose(share, member) or (member.sum(axis=1) > 1).any():
+            raise ValueError(
+                "The treatment must be one categorical or two-valued column, with every arm "
+                "present, that does not change within a subject's segment."
+            )
+        return member @ np.arange(1, member.shape[1] + 1)
+
+    def table(self) -> pd.DataFrame:
+        """Compare each arm with the reference."""
+        arms, size = len(self.arm_columns) + 1, len(self.segments)
+        cell, values = (
+            self.segment * arms + self.arm,
+            np.column_stack([self.follow_up, self.covariates]),
+        )
+        totals = grouped.totals(cell, self.weight, arms * size)
+        if not totals.all():
+            raise ValueError("An arm has nobody at risk in some segment. Use fewer segments.")
+        means = grouped.totals(cell, self.weight[:, None] * values, arms * size) / totals[:, None]
+        crossed = gram(values - means[cell], self.weight)
+        with np.errstate(invalid="ignore"):
+            correlation = crossed[0, 1:] / np.sqrt(crossed[0, 0] * np.diag(crossed)[1:])
+        # Follow-up that is the same for everyone leaves only rounding to correlate.
+        correlation[:] = np.where(
+            crossed[0, 0] > 1e-20 * self.weight @ values[:, 0] ** 2, correlation, 0
+        )
+        slope = solve(crossed[1:, 1:], crossed[1:, 0])
+        means = means.reshape(size, arms, -1)
+        kept, covariances = self._information()
+        names = np.array(self.segments.columns)
+        mixes = dict(zip(interval_names(self.segments.edges), np.eye(size), strict=True))
+        if size > 1:
+            mixes["mean"] = np.diff(self.segments.edges) / self.segments.edges[-1]
+        rows = []
+        for arm, column in enumerate(self.arm_columns, start=1):
+            for label, mix in mixes.items():
+                difference = mix @ (means[:, arm] - means[:, 0])
+                contrast = np.bincount(self.segments.slots[:, column + 1], mix, len(covariances[0]))
+                row = {"arm": names[column], "segment": label, "follow_up_imbalance": difference[0]}
+                row |= {
+                    f"covariate_imbalance[{n}]": v
+                    for n, v in zip(names[self.others], difference[1:], strict=True)
+                }
+                row |= {
+                    f"correlation[{n}]": v
+                    for n, v in zip(names[self.others], correlation, strict=True)
+                }
+                row["imbalance"] = difference[0] - difference[1:] @ slope
+                row["raw_follow_up"], row["raw_joint"] = mix @ [
+                    self._raw(arm, s) for s in range(size)
+                ]
+                row["timing_kept"] = kept
+                row["efficiency"] = float(
+                    efficiency(*(contrast @ c @ contrast for c in covariances))
+                )
+                rows.append(row)
+        return pd.DataFrame(rows)
+
+    def _information(self) -> tuple[float, list[Array]]:
+        """The share of timing information kept, and the covariances with times and with visits."""
+        counts = gram(self.exact.unit_design, self.weight)
+        full, part = ((s.expected_information - counts)[-1, -1] for s in (self.exact, self.panels))
+        corner = np.zeros_like(counts)
+        corner[-1, -1] = 1.0
+        covariances = [
+            inverse(counts + corner * timing) for timing in (full, with_floor(part, full))
+        ]
+        return float(efficiency(max(part, 0.0), full)), covariances
+
+    def _raw(self, arm: int, segment: int) -> list[float]:
+        own, weight = self.segment == segment, self.exact.problem.cells.subject_weight
+        edges = np.linspace(
+            self.segments.edges[segment], self.segments.edges[segment + 1], _BINS + 1
+        )
+        bins = np.searchsorted(edges[1:-1] * (1 - 1e-12), self.end[own], side="right")
+        covariates, arms = self.covariates[own].round(9), self.arm[own]
+        medians = np.median(covariates, axis=0)
+        # Where the median is the largest value, the division must fall below it.
+        high = (covariates > medians) | (covariates == covariates.max(axis=0))
+        shares = [weight[own] * (arms == a) / (weight[own] @ (arms == a)) for a in (arm, 0)]
+        joint = np.unique(np.column_stack([bins, high]), axis=0, return_inverse=True)[1].ravel()
+        return [np.square(np.bincount(cell, shares[0] - shares[1])).sum() for cell in (bins, joint)]
