@@ -19,12 +19,14 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.andersen_gill
 	$(BIN)/python -m benchmarks.score_tests
 	$(BIN)/python -m benchmarks.panels
+	$(BIN)/python -m benchmarks.measurement_error
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
 	$(BIN)/python -m validation.conditional
 	$(BIN)/python -m validation.published_tables
 	$(BIN)/python -m validation.panels
+	$(BIN)/python -m validation.measurement_error
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -26,6 +26,7 @@ from skrecur import (
     AndersenGillRate,
     ConditionalMixedPoisson,
     MixedPoissonLikelihood,
+    NaiveBridgeCorrector,
     PanelQuasiLikelihood,
     datasets,
     metrics,
@@ -70,6 +71,10 @@ class CheckedPanel(NumericTarget, PanelQuasiLikelihood):
     pass
 
 
+class CheckedCorrector(NumericTarget, NaiveBridgeCorrector):
+    pass
+
+
 class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
     pass
 
@@ -82,6 +87,7 @@ class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
         CheckedConditional(),
         CheckedLikelihood(),
         CheckedPanel(),
+        CheckedCorrector(),
     ]
 )
 def test_estimator_checks(estimator, check):

@@ -35,8 +35,11 @@ class Band:
         """
         result = np.zeros((len(design), len(times)))
         turned = design @ self.covariance
+        # Parameters beyond the fit's own do not move the baseline.
+        padding = (0, 0), (0, design.shape[1] - self.drift.shape[1])
         for index, share in self.steps.knots(stratum, times):
-            baseline, drift, cross = self.baseline[index], self.drift[index], self.cross[index]
+            baseline, cross = self.baseline[index], self.cross[index]
+            drift = np.pad(self.drift[index], padding)
             variance = np.outer((turned * design).sum(axis=1), baseline**2)
             variance += 2 * baseline * (design @ cross.T - turned @ drift.T)
             variance += self.own[index] + ((drift @ self.covariance - 2 * cross) * drift).sum(1)
@@ -48,7 +51,7 @@ def naive_band(state: PartialLikelihood, steps: Steps, covariance: Array) -> Ban
     """The variance under a Poisson process. Each point of `state` must be its own bin."""
     baseline, drift = _baseline_and_drift(state, steps)
     own = steps.cumulate(state.sets.to_bins(state.jump / state.at_risk))
-    return Band(steps, baseline, drift, own, np.zeros_like(drift), covariance)
+    return Band(steps, baseline, drift, own, np.zeros((len(own), len(covariance))), covariance)
 
 
 def robust_band(state: PartialLikelihood, steps: Steps, cluster: Array, influences: Array) -> Band:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from skrecur._inference.linear import independent_columns, solve
+from skrecur._inference.sandwich import added
 from skrecur._inference.solver import Solution, State
 from skrecur._typing import Array
 
@@ -63,6 +64,22 @@ def generalised_score(
     return chi_square(score[tested] - score[fitted] @ slope, meat, size)
 
 
+@dataclass(frozen=True)
+class Recoding:
+    """An estimated linear change of the estimable parameters.
+
+    Attributes
+    ----------
+    transform
+        The fit's own parameters are this matrix times the new ones.
+    influences
+        Gives each cluster's influence on the new ones through that matrix, at their value.
+    """
+
+    transform: Array
+    influences: Callable[[Array], Array]
+
+
 def restricted_score_test(
     solve_from: Callable[[Array, Array], Solution[State]],
     cluster_scores: Callable[[State], Array],
@@ -70,6 +87,7 @@ def restricted_score_test(
     tested: Array,
     null: Array,
     kept: Array | None = None,
+    recoding: Recoding | None = None,
 ) -> ChiSquareTest:
     """Refit with standardised parameters held at null values, and test the score there.
 
@@ -85,6 +103,13 @@ def restricted_score_test(
         raise ValueError("The fit under the null hypothesis did not converge. Raise max_iter.")
     state = solution.state
     scores = cluster_scores(state)
+    if recoding is not None:
+        # The recoding may cover a last parameter, the dispersion, that has no equation here.
+        own = np.flatnonzero(np.ones(len(start)) if kept is None else kept)
+        value = np.pad(solution.value[own], (0, len(recoding.transform) - len(own)))
+        scores = added(
+            scores, recoding.influences(value)[:, : len(own)] @ state.information[:, own].T
+        )
     return generalised_score(state.score, scores, state.information, tested, np.flatnonzero(free))
 
 

@@ -10,12 +10,13 @@ from skrecur._typing import Array
 _BLOCK = 8192
 
 
-def gram(matrix: Array, weight: Array) -> Array:
-    """``matrix' diag(weight) matrix``, in blocks that stay in the cache."""
-    result = (matrix[:_BLOCK].T * weight[:_BLOCK]) @ matrix[:_BLOCK]
+def gram(matrix: Array, weight: Array, other: Array | None = None) -> Array:
+    """``matrix' diag(weight) other``, in blocks that stay in the cache; by default with itself."""
+    other = matrix if other is None else other
+    result = (matrix[:_BLOCK].T * weight[:_BLOCK]) @ other[:_BLOCK]
     for start in range(_BLOCK, len(matrix), _BLOCK):
-        block = matrix[start : start + _BLOCK]
-        result += (block.T * weight[start : start + _BLOCK]) @ block
+        rows = slice(start, start + _BLOCK)
+        result += (matrix[rows].T * weight[rows]) @ other[rows]
     return result
 
 

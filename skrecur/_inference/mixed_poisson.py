@@ -59,9 +59,9 @@ class Cells:
     def _share(self) -> Array:
         return 1 / self.subjects.total(self.leads)
 
-    def total(self, values: Array) -> Array:
-        """Sum over one copy of each subject."""
-        return scale_rows(self._share, self.subjects.total(values))
+    def total(self, values: Array, factor: Array | None = None) -> Array:
+        """Sum over one copy of each subject, optionally with a factor on each cell."""
+        return scale_rows(self._share, self.subjects.total(values, factor))
 
     @cached_property
     def subject_count(self) -> Array:
@@ -82,11 +82,6 @@ class MixedPoisson:
     """The equations ``Σ weight * multiplier * (count − mean * frailty) = 0`` at given means.
 
     `design` is the derivative of the log means. The multiplier is the design, unless given.
-
-    Attributes
-    ----------
-    by_count
-        The derivative of the equations in each cell's count.
     """
 
     def __init__(
@@ -98,33 +93,52 @@ class MixedPoisson:
         multiplier: Array | None = None,
     ) -> None:
         self.cells, self.mean, self.design, self.dispersion = cells, mean, design, dispersion
-        self.weighted = scale_rows(cells.weight, design if multiplier is None else multiplier)
+        self.multiplier = design if multiplier is None else multiplier
         self.subject_mean = cells.total(mean)
-        prior, data = (0.0, 1.0) if np.isinf(dispersion) else (1.0, dispersion)
-        self._spread = prior + data * self.subject_mean
+        prior, self._trust = (0.0, 1.0) if np.isinf(dispersion) else (1.0, dispersion)
+        self._spread = prior + self._trust * self.subject_mean
         self._spread[self._spread == 0] = 1.0
-        subject = cells.subjects.of_row
-        self.frailty = ((prior + data * cells.subject_count) / self._spread)[subject]
+        self._subject_frailty = (prior + self._trust * cells.subject_count) / self._spread
+        self.frailty = self._subject_frailty[cells.subjects.of_row]
         self.residual = cells.count - mean * self.frailty
-        self.score = self.residual @ self.weighted
-        self.by_count = self.weighted
-        if data:
-            self._pooled = scale_rows(
-                1 / self._spread, cells.total(scale_rows(mean, self.weighted))
-            )
-            self.by_count = self.weighted - data * self._pooled[subject]
+        self.score = (cells.weight * self.residual) @ self.multiplier
+
+    @cached_property
+    def design_totals(self) -> Array:
+        """The derivative of each subject's total mean."""
+        return self.cells.total(self.design, self.mean)
+
+    @cached_property
+    def _pooled(self) -> Array:
+        totals = self.cells.total(self.multiplier, self.cells.weight * self.mean)
+        return totals / self._spread[:, None]
+
+    @cached_property
+    def by_count(self) -> Array:
+        """The derivative of the equations in each cell's count."""
+        own = scale_rows(self.cells.weight, self.multiplier)
+        return own - self._trust * self._pooled[self.cells.subjects.of_row]
+
+    def _information(self, subject_frailty: Array) -> Array:
+        cells = self.cells
+        weight = cells.weight * self.mean * subject_frailty[cells.subjects.of_row]
+        within = gram(self.multiplier, weight, self.design)
+        if not self._trust:
+            return within
+        shared = self._trust * subject_frailty / cells._share
+        return within - gram(self._pooled, shared, self.design_totals)
 
     @cached_property
     def information(self) -> Array:
         """Minus the derivative of the equations."""
-        return self.by_count.T @ scale_rows(self.mean * self.frailty, self.design)
+        return self._information(self._subject_frailty)
 
     @property
     def expected_information(self) -> Array:
         """Its expectation; when conditioning, that given the totals."""
         if np.isinf(self.dispersion):
             return self.information
-        return self.by_count.T @ scale_rows(self.mean, self.design)
+        return self._information(np.ones(len(self._spread)))
 
     @property
     def by_mean(self) -> Array:
@@ -152,7 +166,7 @@ class MixedPoisson:
 
     def cluster_scores(self) -> Array:
         """Each cluster's part in the equations."""
-        return self.cells.clusters.total(scale_rows(self.residual, self.weighted))
+        return self.cells.clusters.total(self.multiplier, self.cells.weight * self.residual)
 
     def dispersion_derivative(self, order: int) -> Array:
         """The first or the second derivative of each subject's log likelihood in φ."""

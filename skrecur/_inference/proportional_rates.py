@@ -6,12 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from skrecur._inference import bands
-from skrecur._inference.hypothesis import ChiSquareTest, generalised_score, restricted_score_test
+from skrecur._inference.hypothesis import (
+    ChiSquareTest,
+    Recoding,
+    generalised_score,
+    restricted_score_test,
+)
 from skrecur._inference.linear import independent_columns, inverse
+from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.partial_likelihood import PartialLikelihood
 from skrecur._inference.risk_sets import RiskSets, Timeline, scale_rows
 from skrecur._inference.sandwich import Clusters, influence, jackknife
-from skrecur._inference.solver import Solution, Solved, newton
+from skrecur._inference.solver import Extra, Solution, Solved, newton
 from skrecur._inference.steps import Steps
 from skrecur._typing import Array
 from skrecur.events._spans import Events, Spans
@@ -108,6 +114,7 @@ class RateFit:
         self.influences = influence(problem.cluster_scores(state), state.information)
         if use_jackknife and len(self.coef) and problem.clusters.size > 1:
             self.influences = jackknife(self.influences, self._leverage(state), self._shift_without)
+        self._bands: dict[bool, bands.Band] = {}
         self.solved = Solved.of(kept, solution, self.influences, self.naive_covariance)
 
     def _leverage(self, state: PartialLikelihood) -> Array:
@@ -147,20 +154,20 @@ class RateFit:
         """The multiple of `baseline` that is the mean at these covariates."""
         return np.exp(design @ self.coef - self.shift)
 
-    @cached_property
-    def robust_band(self) -> bands.Band:
-        """The sandwich variance of the mean function."""
-        cluster = self.problem.clusters.of_row
-        return bands.robust_band(self.state(merge=False), self.steps, cluster, self.influences)
+    def band(self, solved: Solved, naive: bool) -> bands.Band:
+        """The variance of the mean function. `solved` may go on to parameters that scale it."""
+        state = self.state(merge=False)
+        if naive:
+            return bands.naive_band(state, self.steps, solved.naive_covariance)
+        return bands.robust_band(state, self.steps, self.problem.clusters.of_row, solved.influences)
 
-    @cached_property
-    def naive_band(self) -> bands.Band:
-        """The variance of the mean function under a Poisson process."""
-        return bands.naive_band(self.state(merge=False), self.steps, self.naive_covariance)
-
-    def score_test(self, tested: Array, null: Array) -> ChiSquareTest:
+    def score_test(
+        self, tested: Array, null: Array, recoding: Recoding | None = None
+    ) -> ChiSquareTest:
         """Refit with some coefficients held at null values, and test the score there."""
         problem = self.problem
+        if recoding is not None:
+            problem = replace(problem, design=problem.design @ recoding.transform)
         sets = problem.risk_sets()
         return restricted_score_test(
             lambda start, free: problem.solve(problem.at(sets, start), free),
@@ -168,6 +175,7 @@ class RateFit:
             np.zeros(len(self.coef)),
             tested,
             null,
+            recoding=recoding,
         )
 
     def trend_tests(self, clock: Array, groups: list[Array]) -> list[ChiSquareTest]:
@@ -195,13 +203,35 @@ class RateFit:
         state = self.state()
         return state.observed - state.expected, state.score_residuals()
 
-    def mean_errors(self, design: Array, stratum: Array, times: Array, naive: bool) -> Array:
+    def mean_errors(
+        self, design: Array, stratum: Array, times: Array, naive: bool, extra: Extra | None = None
+    ) -> Array:
         """Rows × times: the standard errors of the mean function."""
-        band = self.naive_band if naive else self.robust_band
+        if extra is not None:
+            band, columns = self.band(extra.solved, naive), np.hstack([design, extra.loadings])
+        else:
+            if naive not in self._bands:
+                self._bands[naive] = self.band(self.solved, naive)
+            band, columns = self._bands[naive], design
         errors = np.empty((len(design), len(times)))
         order = np.argsort(stratum, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
-            errors[rows] = band.standard_errors(design[rows], int(stratum[rows[0]]), times)
+            errors[rows] = band.standard_errors(columns[rows], int(stratum[rows[0]]), times)
         if not naive and self.problem.clusters.size < 2:
             errors[:] = np.nan
         return scale_rows(self.relative_rate(design), errors)
+
+    def inflation(self, subjects: Cells) -> tuple[float, Array, Array]:
+        """The frailty variance, and the robust over the naive variances: implied, and seen."""
+        state, weight = self.state(), subjects.subject_weight
+        count, mean = subjects.subject_count, subjects.total(state.expected)
+        dispersion = max(float(weight @ (count * (count - 1)) / (weight @ mean**2)) - 1, 0.0)
+        centres = state.sets.accumulate(scale_rows(state.jump, state.mean), state.depth)
+        exposed = scale_rows(state.expected, state.design) - scale_rows(state.relative, centres)
+        implied, seen = (
+            weight
+            @ (subjects.total(rows) @ self.naive_covariance) ** 2
+            / np.diag(self.naive_covariance)
+            for rows in (exposed, state.score_residuals())
+        )
+        return dispersion, 1 + dispersion * implied, seen

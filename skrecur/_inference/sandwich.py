@@ -1,6 +1,7 @@
 """Robust covariances from each cluster's part in the estimating equations."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,11 +32,22 @@ class Clusters:
             (np.ones(rows), self.of_row, np.arange(rows + 1)), (self.size, rows)
         )
 
-    def total(self, values: Array) -> Array:
-        """Sum values of rows over each cluster. The result may be `values` itself."""
+    def total(self, values: Array, factor: Array | None = None) -> Array:
+        """Sum values of rows over each cluster, optionally with a factor on each row.
+
+        The result may be `values` itself.
+        """
         if values.ndim == 1:
-            return np.bincount(self.of_row, values, self.size)
-        return values if self._membership is None else self._membership @ values
+            return np.bincount(
+                self.of_row, values if factor is None else factor * values, self.size
+            )
+        if (matrix := self._membership) is None:
+            return values if factor is None else factor[:, None] * values
+        if factor is not None:
+            # A shallow copy with other entries spares both a checked build and a copy of values.
+            matrix = copy(matrix)
+            matrix.data = factor
+        return matrix @ values
 
 
 def influence(scores: Array, information: Array) -> Array:
@@ -46,6 +58,13 @@ def influence(scores: Array, information: Array) -> Array:
 def sandwich(influences: Array) -> Array:
     """The covariance of an estimate that is a sum of independent influences."""
     return influences.T @ influences
+
+
+def added(first: Array, second: Array) -> Array:
+    """The sum of two sets of influences. The second may go on to further, independent units."""
+    total = second.copy()
+    total[: len(first)] += first
+    return total
 
 
 def jackknife(influences: Array, leverage: Array, shift_without: Callable[[int], Array]) -> Array:

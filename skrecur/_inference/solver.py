@@ -104,6 +104,17 @@ class Solved:
         )
 
 
+@dataclass(frozen=True)
+class Extra:
+    """Further parameters, whose product with each row's `loadings` adds to its log mean.
+
+    `solved` holds the uncertainty of a fit's own parameters, followed by theirs.
+    """
+
+    solved: Solved
+    loadings: Array
+
+
 def newton(
     evaluate: Callable[[Array], State],
     start: Array,

@@ -9,6 +9,7 @@ from skrecur.events._crossover import split_crossover
 from skrecur.events._exact import from_event_log, from_intervals, from_times, from_wide
 from skrecur.events._panels import from_panels
 from skrecur.events._reshape import censor_at, cut_at, remove_episodes, to_panels
+from skrecur.events._stack import stack_types
 from skrecur.events._tables import describe, to_frame
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "from_wide",
     "remove_episodes",
     "split_crossover",
+    "stack_types",
     "to_frame",
     "to_panels",
 ]

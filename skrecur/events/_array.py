@@ -21,6 +21,7 @@ _PLAIN = {
     "terminal": bool,
     "baseline_count": float,
     "baseline_duration": float,
+    "event_type": np.int16,
 }
 # Ragged fields hold tuples: they print, compare and pickle well, and cannot be changed in place.
 _EXACT = ("times", "gaps")
@@ -33,7 +34,7 @@ _HAND_EDITED = (
 
 @dataclass(frozen=True)
 class Rows:
-    """The plain fields of an event array. The last three may be one value for all; NaN is none."""
+    """The plain fields of an event array. The last four may be one value for all; NaN is none."""
 
     subject: Array
     start: Array
@@ -41,6 +42,7 @@ class Rows:
     terminal: Any = False
     baseline_count: Any = np.nan
     baseline_duration: Any = np.nan
+    event_type: Any = 0
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -197,7 +199,12 @@ class Histories:
     def is_entry(self) -> Array:
         """Marks the rows with which a subject's follow-up starts."""
         entry = grouped.smallest(self.subject, self.rows.start, len(self.labels))
-        return self.rows.start == entry[self.subject]
+        first = self.rows.start == entry[self.subject]
+        if np.any(kind := self.rows.event_type):
+            first &= (
+                kind == grouped.smallest(self.subject[first], kind[first], len(entry))[self.subject]
+            )
+        return first
 
     @property
     def copies(self) -> Array:

@@ -80,7 +80,9 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         self
         """
         frame = read_covariates(self, _or_no_columns(X, y), reset=True)
-        sample = Sample.of(frame, y, sample_weight, cluster)
+        return self._fit_sample(Sample.of(frame, y, sample_weight, cluster))
+
+    def _fit_sample(self, sample: Sample) -> Self:
         self._fit(sample)
         flat = sample.flat
         self._longest_follow_up = float(flat.spans.stop.max())
@@ -178,7 +180,22 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         lower, upper : numpy.ndarray of shape (n_rows, n_times)
             Only if `return_interval` is true.
         """
-        encoded, grid = self._prepare(X), check_times(times, "times")
+        return self._mean_function(self._prepare(X), times, return_interval, level, variance)
+
+    def _band_table(self, encoded: Any, times: Array, level: float) -> pd.DataFrame:
+        """One row's mean function with its robust and its naive band."""
+        mean = self._mean(encoded, times)[0]
+        columns = {"time": times, "mean": mean}
+        for prefix in ("", "naive_"):
+            se = self._mean_errors(encoded, times, naive=bool(prefix))[0]
+            lower, upper = log_interval(mean, se, level)
+            columns |= {f"{prefix}se": se, f"{prefix}lower": lower, f"{prefix}upper": upper}
+        return pd.DataFrame(columns)
+
+    def _mean_function(
+        self, encoded: Any, times: ArrayLike, return_interval: bool, level: float, variance: str
+    ) -> Array | tuple[Array, Array, Array]:
+        grid = check_times(times, "times")
         check_choice("variance", variance, ("robust", "naive"))
         self._check_horizon(encoded, grid)
         mean = self._mean(encoded, grid)
@@ -253,19 +270,18 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
 
     def _warn_of_divided_subjects(self, flat: Histories) -> None:
         fitted, scored = self._fitted_rows, flat.rows
-        if not fitted.start.any() and not scored.start.any():
+        if not any(np.any(rows.start) or np.any(rows.event_type) for rows in (fitted, scored)):
             return
         owner = frames.positions(fitted.subject, flat.labels)
         fitted, owner = fitted.take(owner >= 0), owner[owner >= 0]
         # Rows that overlap are the training data again, or another study with the same labels.
-        spans = Spans.union(owner, fitted.start, fitted.stop)
-        middle = (scored.start + scored.stop) / 2
-        overlaps = [spans.locate(flat.subject, time) >= 0 for time in (middle, scored.stop)]
-        overlaps.append(spans.locate(flat.subject, np.nextafter(scored.start, np.inf)) >= 0)
-        divided = np.zeros(len(flat.labels), dtype=bool)
-        divided[owner] = True
-        divided &= flat.by_subject(np.any(overlaps, axis=0) & (flat.exposure > 0)) == 0
-        divided &= flat.by_subject(flat.exposure) > 0
+        width = 1 + max(fitted.event_type.max(initial=0), scored.event_type.max())
+        spans = Spans.union(owner * width + fitted.event_type, fitted.start, fitted.stop)
+        probes = np.nextafter(scored.start, np.inf), (scored.start + scored.stop) / 2, scored.stop
+        process = flat.subject * width + scored.event_type
+        overlaps = np.any([spans.locate(process, time) >= 0 for time in probes], axis=0)
+        divided = np.isin(np.arange(len(flat.labels)), owner) & (flat.by_subject(flat.exposure) > 0)
+        divided &= flat.by_subject(overlaps * flat.exposure) == 0
         if divided.any():
             warn(
                 f"Other rows of {subjects(flat.labels[divided])} were in the training data, so "

@@ -32,9 +32,10 @@ class RegressionModel(MeanModel):
         check_number("tol", self.tol)
         return {"max_iter": self.max_iter, "tol": self.tol}
 
-    def _report(self, terms: Terms, solved: Solved) -> None:
+    def _report(self, terms: Terms, solved: Solved, quiet: bool = False) -> None:
         """Set the fitted attributes, and warn of what could not be estimated."""
-        self._estimates = estimates = terms.estimates(solved)
+        self._terms, self._solved = terms, solved
+        self._estimates = estimates = terms.estimates(solved, quiet)
         block = estimates.covariates[:, None], estimates.covariates
         self.coef_ = estimates.value[estimates.covariates]
         self.covariance_ = estimates.covariance[block]

@@ -70,6 +70,11 @@ class Sample:
     def cells(self) -> Cells:
         """The rows as counts that share their subject's frailty."""
         flat, size = self.flat, len(self.flat.labels)
+        if np.ptp(flat.rows.event_type):
+            raise ValueError(
+                "y stacks several types of event, and this model has one baseline. Fit each type "
+                "by itself, or use AndersenGillRate with the type as strata."
+            )
         refuse(
             flat.labels[_varies(flat, self.weight)],
             "sample_weight changes between rows",

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skrecur import _grouped as grouped
-from skrecur._inference.hypothesis import log_interval
 from skrecur._inference.proportional_rates import RateFit, RateProblem
+from skrecur._inference.solver import Extra
 from skrecur._inference.steps import Steps
 from skrecur._messages import warn
 from skrecur._typing import Array
@@ -85,10 +85,12 @@ class StepBaselineModel(MeanModel):
         baseline = self._baseline_at(strata[:, None], times)
         return self._relative_rate(encoded)[:, None] * baseline[index]
 
-    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool) -> Array:
+    def _mean_errors(
+        self, encoded: Encoded, times: Array, naive: bool, extra: Extra | None = None
+    ) -> Array:
         if self._rates.infinite.any():
             return no_interval((len(encoded.design), len(times)))
-        errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, naive)
+        errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, naive, extra)
         errors[encoded.stratum < 0] = np.nan
         return errors
 
@@ -107,23 +109,34 @@ class StepBaselineModel(MeanModel):
                 "parametric baseline (PanelQuasiLikelihood)."
             )
 
-    def _baseline_table(self, design: Array, times: Any, level: float, label: str) -> pd.DataFrame:
-        """The mean function of each stratum at one row of the design, with both bands."""
-        steps, tables = self._rates.steps, []
+    def _baseline_grids(self, times: Any) -> list[tuple[Encoded, Array]]:
+        """For each stratum, a row at covariates zero and the times at which to tabulate it."""
+        steps, grids = self._rates.steps, []
+        zero = self._scaling.apply(np.zeros((1, len(self._rates.kept))))[:, self._rates.kept]
+        if abs(zero @ self._rates.coef).item() > 300:
+            raise ValueError(
+                "The baseline at covariates zero is too far from the data to be represented. "
+                "Centre the covariates, or use predict_mean_function at realistic values."
+            )
         grid = None if times is None else check_times(times, "times")
         if grid is not None:
-            self._check_horizon(Encoded(design, np.arange(len(self._strata.labels))), grid)
-        for stratum, name in enumerate(self._strata.labels):
+            self._check_horizon(Encoded(zero, np.arange(len(self._stratum_ends))), grid)
+        for stratum, end in enumerate(self._stratum_ends):
             first, after = np.searchsorted(steps.stratum, [stratum, stratum + 1])
             own = steps.time[first:after] if steps.visits is None else steps.visits[1:]
-            end = self._stratum_ends[stratum]
             time = np.union1d(own[own < end], [0.0, end]) if grid is None else grid
-            encoded = Encoded(design, np.array([stratum]))
-            mean = self._mean(encoded, time)[0]
-            columns = {label: [name] * len(time), "time": time, "mean": mean}
-            for prefix in ("", "naive_"):
-                se = self._mean_errors(encoded, time, naive=bool(prefix))[0]
-                lower, upper = log_interval(mean, se, level)
-                columns |= {f"{prefix}se": se, f"{prefix}lower": lower, f"{prefix}upper": upper}
-            tables.append(pd.DataFrame(columns))
-        return pd.concat(tables, ignore_index=True)
+            grids.append((Encoded(zero, np.array([stratum])), time))
+        return grids
+
+    def _stacked(self, tables: list[pd.DataFrame], label: str | None = None) -> pd.DataFrame:
+        """Join a table for each stratum, with a column that names it if there are strata."""
+        table = pd.concat(tables, ignore_index=True)
+        if label or self._strata.positions:
+            table.insert(
+                0, label or "stratum", np.repeat(self._strata.labels, list(map(len, tables)))
+            )
+        return table
+
+    def _baseline_table(self, times: Any, level: float, label: str | None = None) -> pd.DataFrame:
+        grids = self._baseline_grids(times)
+        return self._stacked([self._band_table(*grid, level) for grid in grids], label)

@@ -74,7 +74,7 @@ class Terms:
         """Followed by one parameter that is not a log ratio."""
         return self.then(Terms([name], np.eye(1), np.ones(1), np.arange(0), plain={name: null}))
 
-    def estimates(self, solved: Solved) -> Estimates:
+    def estimates(self, solved: Solved, quiet: bool = False) -> Estimates:
         """Transform a solution, and warn of each term that it could not give."""
         if twice := [name for name, times in Counter(self.names).items() if times > 1]:
             raise ValueError(f"The term {listing(twice)} would appear twice. Rename that column.")
@@ -85,16 +85,14 @@ class Terms:
         infinite = running > 1e-2 * min(running.max(initial=0.0), 1.0)
         covariance = sandwich(solved.influences)
         fragile = used @ np.isnan(covariance.diagonal()) & ~infinite
-        self._warn(
-            dropped & [name not in self.explained for name in self.names]
-            if self.explained
-            else dropped,
-            infinite,
-            used @ solved.unsettled,
-            fragile,
-        )
+        if not quiet:
+            unexplained = dropped & np.array(
+                [name not in self.explained for name in self.names], bool
+            )
+            self._warn(unexplained, infinite, used @ solved.unsettled, fragile)
+            _warn_of_few_clusters(*solved.influences.shape)
         unknown = dropped | infinite
-        no_sandwich = not _enough_clusters(*solved.influences.shape)
+        no_sandwich = len(solved.influences) < 2
 
         def carried(matrix: Array, missing: Array) -> Array:
             result = transform @ np.where(np.isnan(matrix), 0.0, matrix) @ transform.T
@@ -143,11 +141,9 @@ class Terms:
             )
 
 
-def _enough_clusters(clusters: int, terms: int) -> bool:
-    """Whether a sandwich exists; warns if it cannot have full rank."""
+def _warn_of_few_clusters(clusters: int, terms: int) -> None:
     if 1 < clusters <= terms:
         warn(
             f"There are only {clusters} subjects or clusters for {terms} terms, so the robust "
             "standard errors are far too small. Use fewer terms."
         )
-    return clusters > 1

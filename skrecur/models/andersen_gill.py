@@ -7,15 +7,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.linear import among_all, among_kept
+from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.proportional_rates import RateFit
+from skrecur._inference.sandwich import Clusters
 from skrecur._messages import check_choice, check_number
 from skrecur._typing import Array
+from skrecur.events._array import Histories
 from skrecur.models._design import find_columns
 from skrecur.models._regression import RegressionModel
 from skrecur.models._sample import Sample
-from skrecur.models._semiparametric import StepBaselineModel
+from skrecur.models._semiparametric import Encoded, StepBaselineModel
 from skrecur.models._terms import Terms
 
 
@@ -114,8 +117,23 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
     def _among_kept(self, terms: Array) -> Array:
         return among_kept(terms, self._rates.kept)
 
-    def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
-        return self._rates.score_test(self._among_kept(tested), null * self._scaling.scale[tested])
+    def _score_test(
+        self, tested: Array, null: Array, recoding: Recoding | None = None
+    ) -> ChiSquareTest:
+        return self._rates.score_test(
+            self._among_kept(tested), null * self._scaling.scale[tested], recoding
+        )
+
+    def _parameter_columns(self) -> Array:
+        return np.flatnonzero(self._rates.kept)
+
+    def _calibration_columns(self, encoded: Encoded) -> Array:
+        strata = np.arange(1, len(self._strata.labels))
+        return (
+            np.hstack([encoded.design, encoded.stratum[:, None] == strata])
+            if len(strata)
+            else encoded.design
+        )
 
     def baseline_mean_function(
         self, times: ArrayLike | None = None, level: float = 0.95
@@ -136,14 +154,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
             with ``naive_`` in front; and first ``stratum``, if there are strata.
         """
         check_is_fitted(self)
-        zero = self._scaling.apply(np.zeros((1, len(self.coef_))))[:, self._rates.kept]
-        if abs(zero @ self._rates.coef).item() > 300:
-            raise ValueError(
-                "The baseline at covariates zero is too far from the data to be represented. "
-                "Centre the covariates, or use predict_mean_function at realistic values."
-            )
-        table = self._baseline_table(zero, times, level, "stratum")
-        return table if self._strata.positions else table.drop(columns="stratum")
+        return self._baseline_table(times, level)
 
     def residuals(self, kind: str = "martingale") -> Array:
         """Give the residuals of the training rows, unweighted.
@@ -169,6 +180,29 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         result = np.zeros((len(self._used), len(kept)))
         result[np.ix_(self._used, kept)] = score * self._scaling.scale[kept]
         return result
+
+    def variance_inflation(self) -> pd.DataFrame:
+        """Tabulate how much differences between subjects inflate each coefficient's variance.
+
+        See Jiang, Turnbull and Clark (1997, §6).
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each term: ``observed``, the robust over the naive variance with subjects as the
+            units; and ``implied``, that ratio if a frailty of variance ``dispersion`` (the same
+            moment estimate in every row) were its only cause.
+        """
+        check_is_fitted(self)
+        problem, rows = self._rates.problem, self._fitted_rows
+        flat = Histories(rows, problem.spans, problem.events)
+        subjects = Clusters(flat.subject, len(flat.labels))
+        cells = Cells(flat.count, problem.weight, subjects, subjects, flat.is_entry)
+        dispersion, implied, observed = self._rates.inflation(cells)
+        names = pd.Index(self._estimates.names, name="term")
+        table = pd.DataFrame({"observed": observed, "implied": implied}, names[self._rates.kept])
+        known = ~np.isnan(self.naive_covariance_.diagonal())[self._rates.kept]
+        return table[known].reindex(names).assign(dispersion=dispersion)
 
     def proportional_rates_test(self, transform: str = "rank") -> pd.DataFrame:
         """Test whether rate ratios change with time.

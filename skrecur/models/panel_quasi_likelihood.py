@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from skrecur import _grouped as grouped
-from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.quasi_likelihood import PanelFit
+from skrecur._inference.solver import Extra
 from skrecur._messages import listing, refuse, warn
 from skrecur._typing import Array
 from skrecur.events._reshape import aligned
@@ -183,14 +184,23 @@ class PanelQuasiLikelihood(RegressionModel):
             groups,
         )
 
-    def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
+    def _score_test(
+        self, tested: Array, null: Array, recoding: Recoding | None = None
+    ) -> ChiSquareTest:
         position = len(self._segments) + tested
         return self._panels.score_test(
-            position, null * self._scaling.scale[self._segments.source[position]]
+            position, null * self._scaling.scale[self._segments.source[position]], recoding
         )
 
     def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
         return self._design(frame, namer, lenient)
+
+    def _parameter_columns(self) -> Array:
+        source, kept = self._segments.source, self._panels.solved.kept
+        return np.pad(source, (0, len(kept) - len(source)), constant_values=-2)[kept]
+
+    def _calibration_columns(self, encoded: Array) -> Array:
+        return encoded[:, np.isin(np.arange(encoded.shape[1]), self._parameter_columns())]
 
     def _parts(self, design: Array, times: Array) -> list[tuple[Array, Array, Array]]:
         """Each segment's part of the mean, and its log-derivative by row and by time."""
@@ -211,11 +221,19 @@ class PanelQuasiLikelihood(RegressionModel):
     def _mean(self, encoded: Array, times: Array) -> Array:
         return np.add.reduce([mean for mean, _, _ in self._parts(encoded, times)])
 
-    def _mean_errors(self, encoded: Array, times: Array, naive: bool) -> Array:
-        solved = self._panels.solved
+    def _mean_errors(
+        self, encoded: Array, times: Array, naive: bool, extra: Extra | None = None
+    ) -> Array:
+        solved = self._panels.solved if extra is None else extra.solved
         if solved.runaway.any():
             return no_interval((len(encoded), len(times)))
-        covariance, parts = solved.covariance(naive)[:-1, :-1], self._parts(encoded, times)
+        covariance = solved.covariance(naive)
+        # The dispersion, which comes next, does not enter the mean.
+        further = np.pad(encoded[:, :0] if extra is None else extra.loadings, ((0, 0), (1, 0)))
+        parts = [
+            (mean, np.hstack([by_row, further]), np.pad(by_time, ((0, 0), (0, further.shape[1]))))
+            for mean, by_row, by_time in self._parts(encoded, times)
+        ]
         variance = np.zeros((len(encoded), len(times)))
         for mean, by_row, by_time in parts:
             by_row, by_time = by_row @ covariance, by_time @ covariance

@@ -1,6 +1,7 @@
 """The Nelson–Aalen mean function."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ class MeanCumulativeFunction(StepBaselineModel):
         units = np.unique(problem.stratum * sample.clusters.size + sample.clusters.of_row)
         self._alone = np.bincount(units // sample.clusters.size) < 2
 
-    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool) -> Array:
+    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool, extra: Any = None) -> Array:
         errors = super()._mean_errors(encoded, times, naive)
         if not naive and (alone := self._alone[encoded.stratum]).any():
             names = listing(self.groups_[np.unique(encoded.stratum[alone])])
@@ -78,7 +79,7 @@ class MeanCumulativeFunction(StepBaselineModel):
             the same three with ``naive_`` in front, which assume Poisson counts.
         """
         check_is_fitted(self)
-        return self._baseline_table(np.zeros((1, 0)), times, level, "group")
+        return self._baseline_table(times, level, "group")
 
     def score_test(self) -> ChiSquareTest:
         """Test that all groups have the same mean function.

@@ -1,5 +1,6 @@
 """Simulated trials, and studies of how analyses behave on them."""
 
+from skrecur.simulate._biomarkers import make_biomarker_trial
 from skrecur.simulate._panel_trials import make_panel_trial
 from skrecur.simulate._score_tests import compare_score_tests
 from skrecur.simulate._study import Study, run_study
@@ -8,6 +9,7 @@ from skrecur.simulate._trials import make_crossover, make_trial
 __all__ = [
     "Study",
     "compare_score_tests",
+    "make_biomarker_trial",
     "make_crossover",
     "make_panel_trial",
     "make_trial",

@@ -65,6 +65,13 @@ class Trial:
         """Simulate this many subjects."""
         check_number("n_subjects", size, 1, whole=True)
         covariate, risk, baseline = self.recruit(size, rng)
+        return self.follow(covariate, risk, baseline, rng)
+
+    def follow(
+        self, covariate: Array, risk: Array, baseline: Array, rng: np.random.Generator
+    ) -> Draw:
+        """Randomise subjects with these relative risks, and simulate their follow-up."""
+        size = len(risk)
         treated = rng.random(size) < self.allocation
         stop = follow_up_times(rng, size, self.follow_up, self.dropout)
         mean = self.control_mean * risk * np.where(treated, self.rate_ratio, 1.0)

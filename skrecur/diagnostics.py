@@ -1,0 +1,63 @@
+"""Checks of assumptions that all the models share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from skrecur import _grouped as grouped
+from skrecur._typing import Array, Covariates
+from skrecur.events._array import Histories, check_weights
+from skrecur.events._tables import covariate_frame
+from skrecur.models.andersen_gill import AndersenGillRate
+
+__all__ = ["follow_up_tests"]
+
+
+def follow_up_tests(
+    X: Covariates,
+    y: Array,
+    estimator: Any = None,
+    *,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Test that the length of follow-up is unrelated to the rate of events.
+
+    Each test adds one covariate to the model, and is its robust Wald test (Jiang, Turnbull and
+    Clark 1997, §9). A ratio below 1 says that those who left early had more events. The first
+    test is sensitive to a few extreme subjects; the second is not.
+
+    Parameters
+    ----------
+    X, y
+        The data of the analysis.
+    estimator : estimator, optional
+        Its model; by default ``AndersenGillRate()``.
+    sample_weight, cluster : array-like, optional
+        As for ``fit``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Summary rows for ``follow_up``, the time at which a subject was last seen, and for
+        ``long_follow_up``, whether that is beyond the median (or at it, if none is beyond).
+    """
+    flat = Histories.of(y)
+    end = grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
+    weight = check_weights(sample_weight, flat) * flat.is_entry
+    if not np.ptp(end[weight > 0]):
+        raise ValueError("Every subject has the same follow-up, so it cannot depend on the events.")
+    median = np.quantile(end, 0.5, weights=weight, method="inverted_cdf")
+    added = {
+        "follow_up": end,
+        "long_follow_up": end > median if (weight * (end > median)).any() else end == median,
+    }
+    frame, model = covariate_frame(X, len(flat), added), estimator or AndersenGillRate()
+    fits = {
+        name: clone(model).fit(frame.assign(**{name: values}), y, sample_weight, cluster)
+        for name, values in added.items()
+    }
+    return pd.concat([fit.summary().loc[[name]] for name, fit in fits.items()])
