@@ -20,6 +20,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.score_tests
 	$(BIN)/python -m benchmarks.panels
 	$(BIN)/python -m benchmarks.measurement_error
+	$(BIN)/python -m benchmarks.gee
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -27,6 +28,7 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.published_tables
 	$(BIN)/python -m validation.panels
 	$(BIN)/python -m validation.measurement_error
+	$(BIN)/python -m validation.intervals
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

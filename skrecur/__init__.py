@@ -3,6 +3,7 @@
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
+from skrecur.models.gee import GEELogisticIntervals, GEEPoissonCounts
 from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
@@ -14,6 +15,8 @@ __all__ = [
     "AndersenGillRate",
     "ChiSquareTest",
     "ConditionalMixedPoisson",
+    "GEELogisticIntervals",
+    "GEEPoissonCounts",
     "MeanCumulativeFunction",
     "MixedPoissonLikelihood",
     "NaiveBridgeCorrector",

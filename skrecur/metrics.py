@@ -260,7 +260,7 @@ def _score_deviance(model: MeanModel, encoded: Any, flat: Histories, weight: Arr
 
 
 def _score_d2(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
-    return deviance.poisson_d2(flat, model._scored_counts(encoded, flat), weight)
+    return model._d2(encoded, flat, weight)
 
 
 def _score_squared_error(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
@@ -280,7 +280,7 @@ def _score_concordance(model: MeanModel, encoded: Any, flat: Histories, weight: 
 neg_mean_poisson_deviance_scorer = _Scorer("neg_mean_poisson_deviance_scorer", _score_deviance)
 """Minus `mean_poisson_deviance`."""
 d2_scorer = _Scorer("d2_scorer", _score_d2)
-"""`d2_score`."""
+"""`d2_score`; for `GEELogisticIntervals`, its binomial form."""
 neg_integrated_squared_error_scorer = _Scorer(
     "neg_integrated_squared_error_scorer", _score_squared_error
 )

@@ -25,13 +25,15 @@ from sklearn.utils.validation import check_array, column_or_1d
 from skrecur import (
     AndersenGillRate,
     ConditionalMixedPoisson,
+    GEELogisticIntervals,
+    GEEPoissonCounts,
     MixedPoissonLikelihood,
     NaiveBridgeCorrector,
     PanelQuasiLikelihood,
     datasets,
     metrics,
 )
-from skrecur.events import from_times
+from skrecur.events import from_times, to_panels
 from skrecur.model_selection import SubjectKFold
 from tests.helpers import build, trial_frame
 
@@ -41,14 +43,14 @@ SCORERS = {name: getattr(metrics, name) for name in metrics.__all__ if name.ends
 class NumericTarget:
     """Turns the numeric y of scikit-learn's checks into event histories."""
 
-    def events(self, counts):
+    def histories(self, counts):
         return from_times([np.arange(1, n + 1) / n for n in counts], 1.0, baseline_count=3)
 
     def _convert(self, y):
         if y is None:
             return None
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
-        return self.events(np.round(3 * np.exp(np.clip(y, -4, 4) / 2)).astype(int))
+        return self.histories(np.round(3 * np.exp(np.clip(y, -4, 4) / 2)).astype(int))
 
     def fit(self, X, y, sample_weight=None):
         if X is not None and not hasattr(X, "columns"):
@@ -75,6 +77,20 @@ class CheckedCorrector(NumericTarget, NaiveBridgeCorrector):
     pass
 
 
+class CheckedCounts(NumericTarget, GEEPoissonCounts):
+    pass
+
+
+class CheckedIntervals(NumericTarget, GEELogisticIntervals):
+    def histories(self, counts):
+        return to_panels(super().histories(counts), np.arange(1, 31) / 30)
+
+    @property
+    def predict_proba(self):
+        # scikit-learn's checks allow it only on classifiers.
+        raise AttributeError
+
+
 class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
     pass
 
@@ -87,6 +103,8 @@ class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
         CheckedConditional(),
         CheckedLikelihood(),
         CheckedPanel(),
+        CheckedCounts(),
+        CheckedIntervals(),
         CheckedCorrector(),
     ]
 )

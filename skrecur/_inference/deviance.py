@@ -1,5 +1,6 @@
 """Deviances of observed against expected counts."""
 
+import numpy as np
 from scipy import special
 
 from skrecur._messages import warn
@@ -24,6 +25,26 @@ def explained(deviance: float, null_deviance: float, size: float) -> float:
         "subjects at once."
     )
     return float(perfect)
+
+
+def binomial_d2(flat: Histories, expected: Array, weight: Array) -> float:
+    """D² of each subject's share of panels with an event, against one constant probability."""
+    panels = np.bincount(flat.spans.row, minlength=len(flat))
+    observed, expected, trials = (
+        flat.by_subject(weight * v) for v in (flat.count, expected, panels)
+    )
+    if not trials.sum() > 0:
+        raise ValueError(
+            "There is nothing to score: no subject has both weight and a whole interval."
+        )
+
+    def of(events: Array) -> float:
+        events = np.clip(events, 1e-15 * trials, (1 - 1e-15) * trials)
+        return poisson_deviance(observed, events) + poisson_deviance(
+            trials - observed, trials - events
+        )
+
+    return explained(of(expected), of(trials * observed.sum() / trials.sum()), float(trials.sum()))
 
 
 def poisson_d2(flat: Histories, expected: Array, weight: Array) -> float:

@@ -211,6 +211,15 @@ class Histories:
         """How often each subject appears, which is more than once after resampling."""
         return self.by_subject(self.is_entry)
 
+    @cached_property
+    def process(self) -> Array:
+        """Numbers each row's subject, with every resampled copy and event type as one more."""
+        keys = grouped.pairs(self.subject, self.rows.start)
+        copy = pd.Series(keys).groupby(pd.factorize(keys)[0]).cumcount().to_numpy()
+        return (
+            pd.factorize(self.subject + copy * len(self.labels))[0] if copy.any() else self.subject
+        )
+
     def by_subject(self, values: Array) -> Array:
         """Sum values of rows over each subject."""
         return grouped.totals(self.subject, values, len(self.labels))

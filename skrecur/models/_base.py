@@ -182,11 +182,13 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """
         return self._mean_function(self._prepare(X), times, return_interval, level, variance)
 
-    def _band_table(self, encoded: Any, times: Array, level: float) -> pd.DataFrame:
+    def _band_table(
+        self, encoded: Any, times: Array, level: float, naive: bool = True
+    ) -> pd.DataFrame:
         """One row's mean function with its robust and its naive band."""
         mean = self._mean(encoded, times)[0]
         columns = {"time": times, "mean": mean}
-        for prefix in ("", "naive_"):
+        for prefix in ("", "naive_")[: 1 + naive]:
             se = self._mean_errors(encoded, times, naive=bool(prefix))[0]
             lower, upper = log_interval(mean, se, level)
             columns |= {f"{prefix}se": se, f"{prefix}lower": lower, f"{prefix}upper": upper}
@@ -266,6 +268,9 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """
         encoded, flat = self._scored(X, y)
         weight = check_weights(sample_weight, flat)
+        return self._d2(encoded, flat, weight)
+
+    def _d2(self, encoded: Any, flat: Histories, weight: Array) -> float:
         return poisson_d2(flat, self._scored_counts(encoded, flat), weight)
 
     def _warn_of_divided_subjects(self, flat: Histories) -> None:

@@ -67,9 +67,9 @@ class Sample:
         """Name the subjects of some rows."""
         return subjects(self.flat.rows.subject[mask])
 
-    def cells(self) -> Cells:
-        """The rows as counts that share their subject's frailty."""
-        flat, size = self.flat, len(self.flat.labels)
+    def require_whole_subjects(self) -> None:
+        """Raise unless each subject has one type of event and one weight."""
+        flat = self.flat
         if np.ptp(flat.rows.event_type):
             raise ValueError(
                 "y stacks several types of event, and this model has one baseline. Fit each type "
@@ -80,7 +80,11 @@ class Sample:
             "sample_weight changes between rows",
             "This model treats each subject as a whole: give all its rows one weight.",
         )
-        subjects = Clusters(flat.subject, size)
+
+    def cells(self) -> Cells:
+        """The rows as counts that share their subject's frailty."""
+        self.require_whole_subjects()
+        flat, subjects = self.flat, Clusters(self.flat.subject, len(self.flat.labels))
         return Cells(flat.count, self.weight, subjects, self.clusters, flat.is_entry)
 
     def shared_visits(self) -> Array | None:

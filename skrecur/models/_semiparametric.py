@@ -136,7 +136,3 @@ class StepBaselineModel(MeanModel):
                 0, label or "stratum", np.repeat(self._strata.labels, list(map(len, tables)))
             )
         return table
-
-    def _baseline_table(self, times: Any, level: float, label: str | None = None) -> pd.DataFrame:
-        grids = self._baseline_grids(times)
-        return self._stacked([self._band_table(*grid, level) for grid in grids], label)

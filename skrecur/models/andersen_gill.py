@@ -154,7 +154,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
             with ``naive_`` in front; and first ``stratum``, if there are strata.
         """
         check_is_fitted(self)
-        return self._baseline_table(times, level)
+        return self._stacked([self._band_table(*g, level) for g in self._baseline_grids(times)])
 
     def residuals(self, kind: str = "martingale") -> Array:
         """Give the residuals of the training rows, unweighted.

@@ -1,6 +1,7 @@
 """Simulated trials, and studies of how analyses behave on them."""
 
 from skrecur.simulate._biomarkers import make_biomarker_trial
+from skrecur.simulate._cohorts import make_infant_cohort, make_visit_trial
 from skrecur.simulate._panel_trials import make_panel_trial
 from skrecur.simulate._score_tests import compare_score_tests
 from skrecur.simulate._study import Study, run_study
@@ -11,7 +12,9 @@ __all__ = [
     "compare_score_tests",
     "make_biomarker_trial",
     "make_crossover",
+    "make_infant_cohort",
     "make_panel_trial",
     "make_trial",
+    "make_visit_trial",
     "run_study",
 ]
