@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark validate
+.PHONY: demo explore test lint benchmark validate
 
 demo: $(VENV)/core.installed
 	$(BIN)/python examples/demo.py
 
+explore: $(VENV)/explorer.installed
+	$(BIN)/skrecur explore
+
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .
@@ -21,6 +24,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.panels
 	$(BIN)/python -m benchmarks.measurement_error
 	$(BIN)/python -m benchmarks.gee
+	$(BIN)/python -m benchmarks.explorer
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -33,9 +37,10 @@ validate: $(VENV)/core.installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-EXTRAS_test := [test,explorer]
+EXTRAS_test := [test,explorer,browser]
+EXTRAS_explorer := [explorer]
 EXTRAS_lint := [lint]
-EXTRAS_benchmark := [benchmark]
+EXTRAS_benchmark := [benchmark,explorer]
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS_$*)"

@@ -45,4 +45,4 @@ scoring = {"D2": d2_scorer, "concordance": concordance_scorer}
 scores = cross_validate(search, X, y, cv=folds, scoring=scoring)
 print("\nA pipeline with a tuned penalty, scored on held-out patients")
 for name in scoring:
-    print(f"{name}: {scores[f'test_{name}'].mean():.3f}")
+    print(f"{name} in each fold: {scores[f'test_{name}'].round(2)}")

@@ -95,6 +95,17 @@ def factorize(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
     return codes, np.fromiter(tuples, dtype=object, count=len(first))
 
 
+def levels(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
+    """As `factorize`, but text sorts without regard to case, so that case sets no reference."""
+    codes, labels = factorize(columns)
+    if len(columns) > 1 or isinstance(columns[0].dtype, pd.CategoricalDtype):
+        return codes, labels
+    if not all(isinstance(label, str) for label in labels):
+        return codes, labels
+    order = np.argsort([label.casefold() for label in labels], kind="stable")
+    return np.argsort(order)[codes], labels[order]
+
+
 def positions(labels: Array, known: Array) -> Array:
     """Where each label stands among distinct known ones; -1 if it is not there."""
     return pd.Index(known, tupleize_cols=False).get_indexer(pd.Index(labels, tupleize_cols=False))

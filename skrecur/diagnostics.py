@@ -11,6 +11,8 @@ from skrecur import _grouped as grouped
 from skrecur._typing import Array, Covariates
 from skrecur.events._array import Histories, check_weights
 from skrecur.events._tables import covariate_frame
+from skrecur.models._baseline_period import BaselineCountModel
+from skrecur.models._regression import RegressionModel
 from skrecur.models.andersen_gill import AndersenGillRate
 
 __all__ = ["follow_up_tests"]
@@ -56,6 +58,10 @@ def follow_up_tests(
         "long_follow_up": end > median if (weight * (end > median)).any() else end == median,
     }
     frame, model = covariate_frame(X, len(flat), added), estimator or AndersenGillRate()
+    if not isinstance(model, RegressionModel):
+        raise ValueError("estimator must be a skrecur regression model. Transform X beforehand.")
+    if isinstance(model, BaselineCountModel) and frame.shape[1] == 1:
+        model = clone(model).set_params(treatment=0)
     fits = {
         name: clone(model).fit(frame.assign(**{name: values}), y, sample_weight, cluster)
         for name, values in added.items()

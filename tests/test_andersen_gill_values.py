@@ -204,9 +204,9 @@ def test_panels_on_a_shared_grid_are_a_poisson_regression_on_visit():
 
 
 def test_panels_without_a_shared_grid_are_refused():
-    X, y = datasets.load_bladder(return_X_y=True)
-    with pytest.raises(ValueError, match="share one visit grid.*PanelQuasiLikelihood"):
-        AndersenGillRate().fit(X, to_panels(y, [32, 64]))
+    y = to_panels(from_times([[1, 5]] * 9, [8] * 7 + [7, 8]), [4])
+    with pytest.raises(ValueError, match="share one visit grid.* subject 7. Use PanelQuasi"):
+        AndersenGillRate().fit(None, y)
 
 
 def test_jackknife_with_many_clusters_is_near_the_full_one():

@@ -340,3 +340,9 @@ def test_errors_say_what_to_supply(trial, crossover):
     y["baseline_count"] = 0
     with pytest.raises(ValueError, match="Every baseline count is 0"):
         ConditionalMixedPoisson().fit(X, y)
+
+
+def test_plugin_takes_the_lower_code_as_the_control(trial):
+    X, y = trial[0][["treatment"]], trial[1]
+    model = ConditionalMixedPoisson("plugin")
+    assert_allclose(model.fit(X + 2, y).summary(), model.fit(X, y).summary())

@@ -98,3 +98,9 @@ def test_pilot_agrees_with_the_marginal_formula():
     assert variance == pytest.approx(
         asymptotic_variance("marginal", **trial, allocation=0.3), rel=0.04
     )
+
+
+def test_repeated_subjects_leave_the_pilot_alone():
+    X, y = make_trial(50, dropout=0.3, random_state=0)
+    twice = Pilot.from_data(np.tile(y, 2), np.tile(X["treatment"], 2))
+    assert vars(twice) == pytest.approx(vars(Pilot.from_data(y, X["treatment"])))

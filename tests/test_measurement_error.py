@@ -265,5 +265,34 @@ def test_types_with_separate_effects_are_separate_fits_with_a_joint_covariance()
     cross_val_score(model, X_both, both, cv=SubjectKFold())
     with pytest.warns(UserWarning, match="SubjectKFold"):
         cross_val_score(model, X_both, both, cv=KFold(2, shuffle=True, random_state=0))
+    with pytest.warns(UserWarning, match="share one baseline"):
+        AndersenGillRate().fit(X_both[["number"]], both)
     with pytest.raises(ValueError, match="several types"):
         PanelQuasiLikelihood().fit(X_both, both)
+
+
+def test_positions_refer_to_the_columns_that_were_passed():
+    X, y = trial(300, n_measurements=2)
+    values = X.iloc[:, [2, 3, 0, 1]].to_numpy()
+    model = NaiveBridgeCorrector(AndersenGillRate(strata=2), replicates=[0, 1]).fit(values, y)
+    assert list(model.summary().index) == ["x0", "x3"]
+    table = model.sensitivity(0.6, columns=0)
+    means = values[:, 1:].copy()
+    means[:, 0] = values[:, :2].mean(axis=1)
+    expected = NaiveBridgeCorrector(AndersenGillRate(strata=1), reliability={0: 0.75}).fit(means, y)
+    assert_allclose(table["coef"], expected.coef_)
+
+
+def test_replicates_that_drift_warn():
+    X, y = trial(300, n_measurements=2)
+    with pytest.warns(UserWarning, match="differ by 1"):
+        NaiveBridgeCorrector(replicates=[2, 3]).fit(X.eval("biomarker_2 = biomarker_2 + 1.2"), y)
+
+
+def test_true_values_come_from_the_validation_column():
+    X, y = trial(300, validated=0.5)
+    model = NaiveBridgeCorrector(validation={"biomarker": "true_biomarker"}).fit(X, y)
+    true = X.dropna().assign(biomarker=X["true_biomarker"])[BASIC]
+    assert_allclose(
+        model.predict(X.dropna(), true_values=True), model.predict(true, true_values=True)
+    )

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skrecur import AndersenGillRate, ConditionalMixedPoisson, MeanCumulativeFunction
+from skrecur.nonparametric import wilcoxon_test
 from skrecur.simulate import compare_score_tests, make_crossover, make_trial, run_study
 from skrecur.simulate._score_tests import score_statistics
 from skrecur.simulate._trials import Trial
@@ -145,3 +146,15 @@ def test_failures_are_counted_and_reported():
     assert study.failures["reason"].str.contains("infinity").any()
     with pytest.raises(ValueError, match="Replicates failed"):
         run({"arm": 0})
+
+
+def test_a_study_of_a_plain_test():
+    def ranks(X, y):
+        return wilcoxon_test(y["count"], X["treatment"])
+
+    generate = partial(make_trial, 200, rate_ratio=0.2)
+    study = run_study(
+        generate, {"ranks": ranks}, {"treatment": 0}, n_replicates=5, random_state=0, progress=False
+    )
+    assert study.summary["rejection"].item() == 1
+    assert study.summary[["bias", "coverage"]].isna().all(axis=None)

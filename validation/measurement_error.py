@@ -79,6 +79,16 @@ def coverage():
     return table(rows)
 
 
+def closer_look():
+    """The cell whose coverage is lowest, again with other seeds and more trials."""
+    results = repeat(partial(trial, "Two replicates", 0.7), 10_000, seed=1)
+    return (
+        "Scenarios share their seeds, so their errors go together. Over 10,000 further trials, two "
+        f"replicates at reliability 0.7 cover {percent(results['covered'].mean())}% "
+        "(Monte Carlo error 0.2)."
+    )
+
+
 def resampled(X, y, model, rng):
     rows = rng.integers(len(y), size=len(y))
     model.fit(X.iloc[rows], y[rows])
@@ -100,7 +110,7 @@ def bootstrap():
 
 
 def main():
-    publish("validation.md", "measurement_error", coverage())
+    publish("validation.md", "measurement_error", coverage(), closer_look())
     publish("validation.md", "bootstrap", bootstrap())
 
 

@@ -154,7 +154,7 @@ class ProfileFit:
         Marks the columns that have a conditional equation. With baseline counts the others
         keep their marginal one; without, there are no others.
     origin
-        What to add to the standardised columns to undo their centring, on which eq. 15 depends.
+        What to add to the standardised columns to code the control as 0, as eq. 15 needs.
     """
 
     def __init__(

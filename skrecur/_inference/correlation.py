@@ -31,7 +31,7 @@ class Layout:
     Attributes
     ----------
     weight
-        Each unit's weight, with the lightest counting as one.
+        Each unit's weight, scaled so that 1 is one subject.
     """
 
     units: Clusters

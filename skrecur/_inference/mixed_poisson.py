@@ -17,7 +17,7 @@ from scipy import special
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
 from skrecur._inference.linear import gram, independent_columns, inverse
 from skrecur._inference.risk_sets import scale_rows
-from skrecur._inference.sandwich import Clusters, influence
+from skrecur._inference.sandwich import Clusters, influence, unit_weight
 from skrecur._inference.solver import Solution, Solved, newton, nonnegative_root
 from skrecur._typing import Array
 
@@ -72,6 +72,11 @@ class Cells:
     def subject_weight(self) -> Array:
         """Each subject's weight, over all its copies."""
         return self.subjects.total(self.weight * self.leads)
+
+    @cached_property
+    def unit_weight(self) -> float:
+        """The weight that counts as one subject."""
+        return unit_weight(self.weight[self.leads])
 
     def lead_scores(self, values: Array) -> Array:
         """Each cluster's weighted sum of values that belong to whole subjects."""

@@ -123,9 +123,7 @@ class PanelState:
     @cached_property
     def _leverage(self) -> Array:
         cells, mean, design = self.problem.cells, self.counts.subject_mean, self.unit_design
-        # The lightest row counts as one subject: whole weights then equal repeated subjects,
-        # and the scale of the weights does not matter.
-        crossed = gram(design, mean * cells.subject_weight / cells.weight.min())
+        crossed = gram(design, mean * cells.subject_weight / cells.unit_weight)
         kept = independent_columns(crossed)
         design = design[:, kept]
         return mean * ((design @ inverse(crossed[kept][:, kept])) * design).sum(axis=1)

@@ -50,6 +50,17 @@ class Clusters:
         return matrix @ values
 
 
+def unit_weight(weight: Array) -> float:
+    """The weight that counts as one subject, where degrees of freedom are counted.
+
+    Small whole multiples of the lightest weight stand for repeated subjects. Any others are
+    sampling weights, whose mean is one subject. Either way their scale does not matter.
+    """
+    multiples = weight / weight.min()
+    repeats = multiples.max() <= 20 and np.abs(multiples - multiples.round()).max() < 1e-9
+    return float(weight.min() if repeats else weight.mean())
+
+
 def influence(scores: Array, information: Array) -> Array:
     """How far each cluster moves the estimate, from its scores (clusters × parameters)."""
     return scores @ inverse(information).T

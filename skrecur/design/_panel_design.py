@@ -77,6 +77,9 @@ class PanelDesign:
                 "subjects reach it, or other columns determine it. Change the groups or segments."
             )
         _ = self._values
+        visits = np.asarray(self.visits, dtype=float)
+        if visits.size and visits.min() > units.segments.edges[-1] * (1 + 1e-9):
+            raise ValueError("Every visit is after the end of follow-up. Give both in one unit.")
 
     @classmethod
     def preset(cls, name: str, n_visits: int = 2, segments: ArrayLike | None = None) -> Self:
@@ -203,14 +206,18 @@ class PanelDesign:
         Returns
         -------
         dict
+            Infinite for a term that the visits cannot identify.
         """
         variances = self._by_term(self._information().covariance(exact, shared_frailty=True))
-        return {term: _plain(np.sqrt(variance)) for term, variance in variances.items()}
+        known = {term: exact | (np.asarray(v) >= 1e-8) for term, v in self.efficiency().items()}
+        return {t: _plain(np.where(known[t], np.sqrt(v), np.inf)) for t, v in variances.items()}
 
     def _effect_and_variance(self, term: str, exact: bool) -> tuple[Any, Any]:
         """A term's distance from no effect, and its variance times the number of subjects."""
         errors, segments = self.standard_errors(exact=exact), self._units.segments
         check_choice("term", term, errors)
+        if np.any(np.isinf(errors[term])):
+            raise ValueError(f"These visits cannot identify {term!r}, or the shape. Add a visit.")
         values: dict[str, Any] = self._values | {"shape": self._values["shape"] - 1}
         for name, weights in zip(*segments.means(), strict=True):
             values[name] = sum(w * values[n] for w, n in zip(weights, segments.names, strict=True))

@@ -71,8 +71,10 @@ class Pilot:
             )
         share = flat.by_subject(arm.astype(float)) / flat.by_subject(np.ones(len(flat)))
         refuse(flat.labels[share % 1 > 0], "The arm changes", "This formula is for parallel arms.")
-        count, time = flat.by_subject(flat.count), flat.by_subject(flat.exposure)
-        arm = share.astype(np.intp)
+        if np.ptp(flat.rows.event_type):
+            raise ValueError("y stacks several types of event. Plan for one type at a time.")
+        count, time = (np.bincount(flat.process, values) for values in (flat.count, flat.exposure))
+        arm = (np.bincount(flat.process, arm) > 0).astype(np.intp)
         if not (events := np.bincount(arm, count, 2)).all():
             raise ValueError("Each arm needs an event. Without, state the rates in Pilot(...).")
         rates = events / np.bincount(arm, time)

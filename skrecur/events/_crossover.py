@@ -15,6 +15,8 @@ from skrecur.events._array import Histories
 from skrecur.events._reshape import aligned, cut_rows
 from skrecur.events._tables import covariate_frame
 
+_JOINER = re.compile(r"\s*(?:->|[-/,>])\s*")
+
 
 def split_crossover(
     X: Covariates,
@@ -36,7 +38,7 @@ def split_crossover(
         carry-over.
     sequence : str
         The column of `X` with the treatments in order: a letter each, as in ``"ABA"``; names
-        joined by ``-``, ``/``, ``,`` or ``>``, as in ``"drug-placebo"``; or a tuple.
+        joined by ``-``, ``/``, ``,`` or ``>``, as in ``"drug-placebo"``; or a list.
     switch_times : str, float or list
         When each period but the last ends: a column of `X` with each subject's actual time, or
         one time for all. An empty cell means that the subject never switched.
@@ -101,9 +103,10 @@ def split_crossover(
 
 def _sequences(values: pd.Series, reference: Hashable, flat: Histories) -> tuple[Array, list[Any]]:
     """Rows × periods of treatment codes, with 0 the reference and -1 after the last period."""
-    codes, distinct = pd.factorize(values)
+    codes, distinct = pd.factorize(values.astype(object).map(_hashable))
     refuse(flat.rows.subject[codes < 0], "The sequence is missing", "Fill it in.")
-    orders = [_parse(order) for order in distinct]
+    named = any(isinstance(order, str) and _JOINER.search(order) for order in distinct)
+    orders = [_parse(order, named) for order in distinct]
     found = sorted({treatment for order in orders for treatment in order}, key=str)
     if reference not in found:
         raise ValueError(
@@ -117,13 +120,16 @@ def _sequences(values: pd.Series, reference: Hashable, flat: Histories) -> tuple
     return table[codes], labels
 
 
-def _parse(order: Any) -> list[Any]:
+def _hashable(order: Any) -> Any:
+    return tuple(order) if pd.api.types.is_list_like(order) else order
+
+
+def _parse(order: Any, named: bool) -> list[Any]:
     if isinstance(order, tuple):
         return list(order)
     if not isinstance(order, str):
         raise ValueError(f"The sequence {order!r} does not spell out its treatments, as 'AB' does.")
-    parts = re.split(r"\s*(?:->|[-/,>])\s*", order.strip())
-    return parts if len(parts) > 1 else list(parts[0].replace(" ", ""))
+    return _JOINER.split(order.strip()) if named else list(order.replace(" ", ""))
 
 
 def _switches(frame: pd.DataFrame, wanted: list[Any], given: Array, flat: Histories) -> Array:

@@ -57,7 +57,10 @@ def stack_types(
     y = np.stack(arrays, axis=1).ravel()
     y["event_type"] = kind
     columns = {}
-    chosen = [frames.column(frame, column).name for column in frames.as_list(separate)]
+    chosen = [
+        frame.columns[c] if isinstance(c, int) else frames.column(frame, c).name
+        for c in frames.as_list(separate)
+    ]
     for column, values in frame.iloc[row].reset_index(drop=True).items():
         if column not in chosen:
             columns[column] = values
@@ -72,7 +75,8 @@ def _numeric_terms(values: pd.Series) -> dict[Hashable, Array]:
     """A column as numbers, dummy-coded if need be. Missing values stay missing."""
     if values.dtype.kind in "biuf":
         return {values.name: values.to_numpy(dtype=float, na_value=np.nan)}
-    codes, levels = pd.factorize(values, sort=True)
+    codes = np.full(len(values), -1)
+    codes[values.notna()], levels = frames.levels([values.dropna()])
     return {
         f"{values.name}[{level}]": np.where(codes < 0, np.nan, codes == code)
         for code, level in enumerate(levels[1:], start=1)

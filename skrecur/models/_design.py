@@ -131,7 +131,7 @@ class Levels:
     ) -> tuple[Array, Array]:
         columns = [frame.iloc[:, i] for i in positions]
         _require_present(np.any([values.isna() for values in columns], axis=0), name, namer)
-        return frames.factorize(columns)
+        return frames.levels(columns)
 
     def codes(self, frame: pd.DataFrame, namer: Namer, lenient: bool, instead: str) -> Array:
         """Number each row's level; -1, with a warning that says what happens, for a new one."""

@@ -11,7 +11,7 @@ from skrecur._inference.correlation import Layout
 from skrecur._inference.gee import GEEFit, GEEProblem
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_all, among_kept
-from skrecur._inference.sandwich import Clusters
+from skrecur._inference.sandwich import Clusters, unit_weight
 from skrecur._messages import check_choice, refuse, warn
 from skrecur._typing import Array
 from skrecur.events._intervals import Intervals
@@ -111,7 +111,9 @@ class GEEModel(RegressionModel):
         row, position, first = row[new], position[new], grouped.opens(unit[new])
         weight = sample.weight[row]
         layout = Layout(
-            Clusters(np.cumsum(first) - 1, int(first.sum())), position, weight[first] / weight.min()
+            Clusters(np.cumsum(first) - 1, int(first.sum())),
+            position,
+            weight[first] / unit_weight(weight[first]),
         )
         effects = position[:, None] == np.arange(
             1, len(intervals.edges) - 1 if self.interval_effects else 0

@@ -37,8 +37,11 @@ class ErrorDescription:
     true_columns: list[int] = field(default_factory=list)
     outside: tuple[pd.DataFrame, Array] | None = None
 
-    def collapse(self, frame: pd.DataFrame, namer: Namer, quiet: bool = False) -> pd.DataFrame:
-        """The columns of the naive fit: replicates averaged, and true values left out."""
+    def collapse(self, frame: pd.DataFrame, namer: Namer, true: bool = False) -> pd.DataFrame:
+        """The columns of the naive fit: replicates averaged, and true values left out.
+
+        If `true`, the true values take the place of the noisy ones instead.
+        """
         if not self.repeats and not self.true_columns:
             return frame
         columns = {i: (name, frame.iloc[:, i]) for i, name in enumerate(_names(frame))}
@@ -46,7 +49,7 @@ class ErrorDescription:
             values = numbers(frame, positions)
             used = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=1) <= number)
             count = used.sum(axis=1)
-            if not quiet and (short := (count > 0) & (count < number)).any():
+            if not true and (short := (count > 0) & (count < number)).any():
                 warn(
                     f"The fit averaged {number} replicates of {name!r}, but there are fewer for "
                     f"{namer(short)}. Their predictions are too far from the mean."
@@ -54,6 +57,8 @@ class ErrorDescription:
             mean = np.where(used, values, 0.0).sum(axis=1) / np.where(count > 0, count, np.nan)
             columns = {i: pair for i, pair in columns.items() if i not in positions[1:]}
             columns[positions[0]] = name, pd.Series(mean, index=frame.index)
+        for name, position in zip(self.noisy, self.true_columns * true, strict=False):
+            columns[_names(frame).index(name)] = name, frame.iloc[:, position]
         kept = [pair for i, pair in columns.items() if i not in self.true_columns]
         return pd.DataFrame({name: values.array for name, values in kept})
 
@@ -156,8 +161,20 @@ def _replicates(frame: pd.DataFrame, value: Any) -> ErrorDescription:
     every = [position for positions in repeats for position in positions]
     if min(map(len, repeats)) < 2 or len(set(every)) < len(every):
         raise ValueError("replicates needs two or more columns for each covariate, each used once.")
+    for first, *others in repeats:
+        for other in others:
+            _warn_if_shifted(numbers(frame, [first, other]), [names[first], names[other]])
     fewest = [(~np.isnan(numbers(frame, positions))).sum(axis=1).min() for positions in repeats]
     return ErrorDescription(noisy, repeats=repeats, averaged=[max(int(n), 1) for n in fewest])
+
+
+def _warn_if_shifted(pair: Array, names: list[str]) -> None:
+    gaps = np.diff(pair[np.isfinite(pair).all(axis=1)]).ravel()
+    if len(gaps) > 2 and abs(gaps.mean()) > gaps.std() * max(4 / np.sqrt(len(gaps)), 0.1):
+        warn(
+            f"The replicates {listing(names)} differ by {gaps.mean():.3g} on average. That counts "
+            "as error, and inflates the correction. Put them on one scale, with no scaler between."
+        )
 
 
 def _validation(frame: pd.DataFrame, value: Any) -> ErrorDescription:

@@ -93,13 +93,23 @@ class Sample:
         if not self.flat.is_panel:
             return None
         visits = np.union1d(spans.start, spans.stop)
-        refuse(
-            self.flat.rows.subject[
-                spans.row[visits[np.searchsorted(visits, spans.start) + 1] < spans.stop]
-            ],
-            "Panel counts must share one visit grid here, but others have a visit inside a panel",
-            "Use PanelQuasiLikelihood, which takes any visits.",
+        first, last = np.searchsorted(visits, spans.start), np.searchsorted(visits, spans.stop)
+        passing = np.cumsum(
+            np.bincount(first + 1, minlength=len(visits) + 1)[:-1]
+            - np.bincount(last, minlength=len(visits))
         )
+        if passing.any():
+            # Of those seen at a time and those not, the fewer are the ones off the grid.
+            seen = np.bincount(np.append(first, last), minlength=len(visits)) / 2
+            odd = (passing > 0) & (seen <= passing)
+            stray = odd[first] | odd[last] if odd.any() else last > first + 1
+            refuse(
+                self.flat.rows.subject[spans.row[stray]],
+                "Panel counts must share one visit grid here, but the visits are not those of "
+                "others",
+                "Use PanelQuasiLikelihood, which takes any visits; or, to compare each subject "
+                "with itself at a constant rate, MixedPoissonLikelihood('conditional').",
+            )
         return visits
 
 

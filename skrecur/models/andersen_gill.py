@@ -7,12 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._grouped import pairs
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.linear import among_all, among_kept
 from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.proportional_rates import RateFit
 from skrecur._inference.sandwich import Clusters
-from skrecur._messages import check_choice, check_number
+from skrecur._messages import check_choice, check_number, warn
 from skrecur._typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._design import find_columns
@@ -109,6 +110,12 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
             alpha=self.alpha,
             **self._check_solver_options(),
         )
+        kind = sample.flat.rows.event_type
+        if kind.any() and len(np.unique(pairs(problem.stratum, kind))) > problem.stratum.max() + 1:
+            warn(
+                "y stacks several types of event, which here share one baseline. Unless that is "
+                "meant, name the column of types in strata=."
+            )
         self._rates = rates = RateFit(problem, self.cov_type == "jackknife")
         self._used = sample.used
         self.n_iter_, self.log_likelihood_ = rates.iterations, rates.log_likelihood

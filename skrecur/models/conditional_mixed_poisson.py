@@ -45,7 +45,8 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionM
           For a prognostic covariate it is not, and is 0 if both periods are affected alike.
         - "joint": weighs the baseline count by how much subjects differ, and is about as precise
           as the better of the conditional and the marginal analysis, or more so.
-        - "plugin": the equations as published. The result depends on which arm is coded 1.
+        - "plugin": the equations as published. The result depends on which arm has the lower code,
+          which is taken as 0.
 
         Without baseline counts, "conditional" and "plugin" are both the paper's crossover
         analysis.
@@ -132,7 +133,7 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionM
         self._credibility = Credibility(~randomised, baseline.coef, baseline.dispersion, durations)
         self.dispersion_ = baseline.dispersion
         if self.method == "plugin":
-            origin = (self._scaling.centre / self._scaling.scale)[marginal.kept]
+            origin = -marginal.problem.design.min(axis=0)
             self._conditional = ProfileFit(marginal, cells, baseline, randomised, origin)
         else:
             self._conditional = InterceptFit(marginal, cells, baseline, self.method == "joint")

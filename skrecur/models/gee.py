@@ -233,7 +233,7 @@ class GEEPoissonCounts(GEEModel):
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
         fit = self._gee
-        weight = fit.problem.weight / fit.problem.weight.min()
+        weight = fit.problem.layout.weight[fit.problem.layout.units.of_row]
         degrees = weight.sum() - fit.kept.sum()
         terms = 2 * special.kl_div(fit.problem.response, fit.mean), fit.pearson**2
         self.deviance_per_df_, self.pearson_per_df_ = (

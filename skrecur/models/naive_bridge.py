@@ -1,7 +1,7 @@
 """Correct a rate model for covariates that are measured with error."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,12 +15,12 @@ from skrecur import _frames as frames
 from skrecur._inference.bridge import Bridge
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.solver import Extra
-from skrecur._messages import check_choice, listing, warn
+from skrecur._messages import check_choice, check_number, listing, warn
 from skrecur._typing import Array, Covariates
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
 from skrecur.models._calibrator import Calibrator, TooMuchError
-from skrecur.models._design import Namer, name_rows, read_covariates
+from skrecur.models._design import Namer, column_name, find_columns, name_rows, read_covariates
 from skrecur.models._measurement import describe_error
 from skrecur.models._regression import RegressionModel
 from skrecur.models._sample import Sample
@@ -120,6 +120,12 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
             replicates=self.replicates,
             validation=self.validation,
         )
+        self._names = [column_name(label, i) for i, label in enumerate(sample.frame.columns)]
+        if error.repeats or error.true_columns:
+            # Merging columns moves the later ones, so positions become names.
+            option = "strata" if isinstance(naive, AndersenGillRate) else "treatment"
+            positions = find_columns(sample.frame, getattr(naive, option), option)
+            naive.set_params(**{option: [self._names[i] for i in positions] or None})
         frame = read_covariates(
             naive, error.collapse(sample.frame, sample.name_subjects), reset=True
         )
@@ -157,7 +163,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         check_is_fitted(self)
         # True values need neither replicates nor a validation column.
         if not (frames.is_frame(X) and list(X.columns) == list(self._header.columns)):
-            X = self._error.collapse(read_covariates(self, X, reset=False), name_rows, quiet=True)
+            X = self._error.collapse(read_covariates(self, X, reset=False), name_rows, true=True)
         return _Encoded(self.estimator_._prepare(X), True)
 
     def _correction(self, encoded: _Encoded) -> tuple[Bridge, Array, Array] | None:
@@ -197,7 +203,8 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         horizon : float, optional
             By default the longest follow-up in training.
         true_values : bool, default=False
-            Whether `X` holds true values. For noisy ones, the naive fit is the right predictor.
+            Whether `X` holds true values: in the validation columns if it has any, otherwise
+            in the noisy ones. For noisy values, the naive fit is the right predictor.
 
         Returns
         -------
@@ -257,14 +264,15 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         return pd.DataFrame(columns).join(adjusted[["coef", "se", "z"]])
 
     def sensitivity(
-        self, reliabilities: Iterable[Any], columns: Any = None, level: float = 0.95
+        self, reliabilities: Any, columns: Any = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Repeat the correction at other reliabilities, without refitting.
 
         Parameters
         ----------
         reliabilities : list
-            Numbers, each for all of `columns`; or dictionaries by column.
+            Numbers, each for all of `columns`; or dictionaries by column. With replicates, each
+            is the reliability of a single measurement.
         columns : str or list, optional
             By default the noisy ones. All others are taken to be exact.
         level : float, default=0.95
@@ -279,10 +287,14 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         check_is_fitted(self)
         chosen = self._error.noisy if columns is None else frames.as_list(columns)
         tables, impossible = {}, []
-        for item in reliabilities:
+        averaged = dict(zip(self._error.noisy, self._error.averaged, strict=False))
+        for item in frames.as_list(reliabilities):
             given = item if isinstance(item, Mapping) else dict.fromkeys(chosen, item)
             if not given:
                 raise ValueError("No column is noisy in this fit. Name one with columns=.")
+            given = {self._names[k] if isinstance(k, int) else k: v for k, v in given.items()}
+            check_number("reliability", list(given.values()), 1e-6, 1)
+            given = {k: v / (v + (1 - v) / averaged.get(k, 1)) for k, v in given.items()}
             key = str(dict(item)) if isinstance(item, Mapping) else item
             error, solved = describe_error(self._header, reliability=given), self.estimator_._solved
             try:

@@ -67,7 +67,7 @@ def sensitivity_table(
     arm, stratum = (subject_levels(frame, columns, flat) for columns in (treatment, strata))
     if arm.max() != 1:
         raise ValueError(f"Column {treatment!r} must have two levels. Select two arms at a time.")
-    labels = frames.factorize([frames.column(frame, treatment).iloc[entry_rows(flat)]])[1]
+    labels = frames.levels([frames.column(frame, treatment).iloc[entry_rows(flat)]])[1]
     outcomes, rows = Outcomes.of(flat, intervals, partial, planned, severity), {}
     rules = [withdrawal] if isinstance(withdrawal, Mapping | str | None) else withdrawal
     for criterion, rule in product(frames.as_list(criteria), rules):

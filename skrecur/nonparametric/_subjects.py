@@ -22,7 +22,7 @@ def row_levels(frame: pd.DataFrame, names: Columns | None, flat: Histories) -> A
     for values in columns:
         missing = flat.rows.subject[values.isna().to_numpy()]
         refuse(missing, f"Column {values.name!r} has missing values", "Fill them in.")
-    return frames.factorize(columns)[0] if columns else np.zeros(len(flat), dtype=np.intp)
+    return frames.levels(columns)[0] if columns else np.zeros(len(flat), dtype=np.intp)
 
 
 def subject_levels(frame: pd.DataFrame, names: Columns | None, flat: Histories) -> Array:

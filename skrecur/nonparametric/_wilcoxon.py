@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skrecur._frames import levels
 from skrecur._inference.hypothesis import ChiSquareTest, chi_square
 from skrecur._inference.linear import independent_columns
 from skrecur._messages import listing
@@ -54,7 +55,7 @@ def wilcoxon_test(values: ArrayLike, group: ArrayLike, strata: ArrayLike | None 
     table = pd.DataFrame({name: pd.Series(v).array for name, v in given.items()})
     if len(missing := np.flatnonzero(table.isna().any(axis=1))):
         raise ValueError(f"Entries {listing(missing)} (counted from 0) are missing. Fill them in.")
-    arm, stratum = (pd.factorize(table[name], sort=True)[0] for name in ("group", "strata"))
+    arm, stratum = (levels([table[name]])[0] for name in ("group", "strata"))
     if not arm.any():
         raise ValueError("There is one group, so nothing to compare.")
     arms, sizes = arm.max() + 1, np.bincount(stratum)

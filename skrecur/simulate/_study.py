@@ -63,7 +63,8 @@ def run_study(
     generate : callable
         ``generate(random_state=...)`` gives ``(X, y)``, as ``partial(make_trial, 200)`` does.
     analyses : dict
-        Estimators or pipelines by name. All see the same data sets.
+        Estimators or pipelines by name; or functions of ``(X, y)`` that return a test, which get
+        only a rejection rate, under the first term. All see the same data sets.
     truth : dict
         The terms to study, each with its true coefficient on the log scale.
     n_replicates : int, default=1000
@@ -110,7 +111,7 @@ def run_study(
             n_replicates,
         )
         for name in analyses
-        for term, value in truth.items()
+        for term, value in list(truth.items())[: 1 if callable(analyses[name]) else None]
     }
     table = pd.DataFrame.from_dict(summary, orient="index").rename_axis(["analysis", "term"])
     return Study(table, replicates, failures)
@@ -143,6 +144,8 @@ def _analyse(
         # What other warnings report shows as a missing standard error, if it matters here.
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("error", ConvergenceWarning)
+        if callable(estimator):
+            return [(terms[0], np.nan, np.nan, np.nan, estimator(X, y).pvalue)]
         model = clone(estimator).fit(X, y)
     model = model[-1] if isinstance(model, Pipeline) else model
     table = model.summary()
@@ -162,7 +165,7 @@ def _summarise(rows: pd.DataFrame, truth: float, level: float, total: int) -> di
         **share_with_error("rejection", rows["p"] < 1 - level),
         "bias": error.mean(),
         "bias_mc_error": error.sem(),
-        **share_with_error("coverage", error.abs() <= quantile * rows["se"]),
+        **share_with_error("coverage", (error.abs() <= quantile * rows["se"])[error.notna()]),
         "naive_coverage": (error.abs() <= quantile * rows["naive_se"])[
             rows["naive_se"].notna()
         ].mean(),

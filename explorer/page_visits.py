@@ -1,0 +1,90 @@
+"""What is lost by counting events only at a few visits?"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import streamlit as st
+
+from page_parts import plain, show, side_by_side
+from skrecur import plots
+from skrecur.design import PanelDesign
+
+PRESETS = {
+    "Bz_b": "Very unequal dropout",
+    "Bz_a": "Unequal dropout",
+    "B": "Nothing balanced",
+    "Bt": "Unequal sexes",
+    "Btz": "Separately balanced",
+    "Bt*z": "Jointly balanced",
+}
+
+with st.sidebar:
+    preset = PanelDesign.preset(st.selectbox("Design", PRESETS, format_func=PRESETS.__getitem__))
+    number = st.slider("Equally spaced visits", 1, 12, 2)
+    ratio = st.slider("Rate ratio", 0.3, 0.95, 0.6, 0.05)
+    dispersion = st.slider("Dispersion", 0.0, 2.0, 0.9, 0.1)
+    shape = st.slider("Weibull shape (1 is a constant rate)", 0.5, 2.0, 1.0, 0.1)
+    cut = st.slider("Month at which the effect may change (0 for never)", 0, 48, 0, 8)
+
+st.write(
+    "Counting events at a few visits estimates a treatment effect almost as well as knowing "
+    "every event's time, unless the arms are followed for different lengths of time. The shape "
+    "of the rate needs many more visits. Go down to one visit, then choose a balanced design."
+)
+results = st.container()
+with st.expander("Edit the design: each row is a group of like subjects"):
+    columns = {
+        "arm": st.column_config.SelectboxColumn(
+            "Arm", options=["control", "treatment"], required=True
+        ),
+        "male": st.column_config.SelectboxColumn("Male", options=[0, 1], required=True),
+        "follow_up": st.column_config.NumberColumn(
+            "Followed for (months)", min_value=1, required=True
+        ),
+        "n_subjects": st.column_config.NumberColumn("Subjects", min_value=0, required=True),
+    }
+    groups: pd.DataFrame = st.data_editor(
+        preset.groups, column_config=columns, num_rows="dynamic", hide_index=True
+    )
+
+with results:
+    if groups.isna().any(axis=None) or groups["arm"].nunique() < 2:
+        raise ValueError("Fill in every cell of the design, with at least one row for each arm.")
+    parameters = {"arm[treatment]": np.log(ratio), "dispersion": dispersion, "shape": shape}
+    visits = np.linspace(0, groups["follow_up"].max(), number + 1)[1:]
+    study = preset.replace(groups=groups, visits=visits, segments=[cut], parameters=parameters)
+    efficiency = study.efficiency()
+    effect = "arm[treatment]:mean" if "arm[treatment]:mean" in efficiency else "arm[treatment]"
+    needed = study.sample_size(effect)
+    figures = {
+        "Efficiency, treatment": f"{efficiency[effect]:.1%}",
+        "Efficiency, shape": f"{efficiency['shape']:.1%}",
+        "Design effect": f"{study.design_effect()[effect]:.2f}",
+        "Subjects for 80% power": f"{needed:,}",
+    }
+    row = st.container(horizontal=True)
+    for label, figure in figures.items():
+        row.metric(label, figure, width=200)
+    left, right = side_by_side()
+    with left:
+        terms = [effect, *(term for term in efficiency if term not in (effect, "male"))]
+        show(plots.panel_efficiency(study, st.selectbox("Efficiency of", terms), "male"))
+    with right:
+        if st.selectbox("Show", ["Power", "Where to put two visits"]) == "Power":
+            curves = {
+                "These visits": partial(study.power, effect),
+                "Exact times": partial(study.power, effect, exact=True),
+            }
+            show(plots.power_curves(curves, 2 * needed))
+        else:
+            show(plots.visit_placement(study, time_unit="months"))
+            st.caption("The diamond is the best pair: early, where the rate's shape shows most.")
+    best = study.best_visits(max(number, 1 + bool(0 < cut < visits[-1])))
+    st.caption(
+        plain(
+            f"The best {len(best)} visit(s) would be at months "
+            f"{', '.join(f'{t:.3g}' for t in best)}. The design effect is the factor by which "
+            "these visits raise the subjects needed."
+        )
+    )

@@ -1,0 +1,179 @@
+"""The flags of ``skrecur fit``. Each has the name of the library's option that it sets."""
+
+import argparse
+import csv
+from typing import Any
+
+LAYOUT_HELP = """\
+Fit a model to a CSV, TSV, Excel, Parquet, SAS or Stata file, and print its summary.
+The flags that you give say which layout the file has:
+
+  start-stop rows     --subject --start --stop --event
+  a row per event     --subject --time --event
+  a row per subject   --subject --times --follow-up
+  a row per visit     --subject --stop --count
+
+Lists are separated by commas. Quote a name that has one: '"dose, mg",age'."""
+
+MODELS = {
+    "andersen-gill": "AndersenGillRate",
+    "conditional": "ConditionalMixedPoisson",
+    "panel": "PanelQuasiLikelihood",
+    "bridge": "NaiveBridgeCorrector",
+    "gee-logistic": "GEELogisticIntervals",
+    "gee-poisson": "GEEPoissonCounts",
+    "negative-binomial": "MixedPoissonLikelihood",
+}
+
+
+def names(text: str) -> list[str]:
+    """A list of names."""
+    return [
+        name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()
+    ]
+
+
+def numbers(text: str) -> list[float]:
+    """A list of numbers."""
+    return [float(item) for item in names(text)]
+
+
+def width_or_cuts(text: str) -> float | list[float]:
+    """One number, or a list if there is a comma."""
+    return numbers(text) if "," in text else float(text)
+
+
+def count_or_times(text: str) -> int | list[float]:
+    """One whole number, or a list if there is a comma."""
+    return numbers(text) if "," in text else int(text)
+
+
+def number_or_column(text: str) -> float | str:
+    """A number if it reads as one."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def values_by_column(text: str) -> dict[str, float]:
+    """Pairs such as ``selenium=0.02``."""
+    return {name: float(value) for name, value in (item.rsplit("=", 1) for item in names(text))}
+
+
+def model(text: str) -> str:
+    """A short name, or the name of the class."""
+    return {name.lower(): short for short, name in MODELS.items()}.get(text.lower(), text.lower())
+
+
+_SWITCH = None
+# For each option: how its text is read, and its help.
+ROLES: dict[str, tuple[Any, str]] = {
+    "subject": (names, "the column or columns that identify a subject"),
+    "start": (str, "the start of each interval"),
+    "stop": (str, "the end of each interval, or the time of each visit"),
+    "event": (str, "1 or yes for an event"),
+    "time": (str, "the time of each event, and of the end of follow-up"),
+    "times": (names, "the columns of event times"),
+    "follow_up": (str, "the end of follow-up"),
+    "count": (str, "the events since the last visit"),
+    "cumulative": (_SWITCH, "counts are running totals"),
+    "entry": (str, "the time of late entry"),
+    "covariates": (names, "the columns to estimate effects of"),
+    "event_value": (names, "the status codes of an event"),
+    "censor_value": (names, "the status codes of no event"),
+    "terminal_value": (names, "the status codes of death"),
+    "terminal": (str, "a column that flags death"),
+    "baseline_count": (str, "the count in a baseline period"),
+    "baseline_duration": (number_or_column, "its length: a column or a number"),
+    "origin": (str, "where time starts, for dates: a column or YYYY-MM-DD"),
+    "unit": (str, "the unit of time, for dates (default: days)"),
+}
+FITTING: dict[str, tuple[Any, str]] = {
+    "categorical": (names, "numeric covariates to treat as categories"),
+    "cluster": (str, "a column of clusters above the subject"),
+    "weight": (str, "a column of sampling weights"),
+}
+MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
+    "strata": (names, "andersen-gill: columns whose levels get their own baseline"),
+    "ties": (str, "andersen-gill: breslow or efron"),
+    "cov_type": (str, "andersen-gill: jackknife; gee: mancl-derouen"),
+    "method": (str, "conditional: conditional, joint or plugin"),
+    "treatment": (names, "conditional, panel: the randomised columns"),
+    "baseline": (str, "panel: weibull, constant, log-linear, piecewise or spline"),
+    "knots": (count_or_times, "panel: their number, or times with a comma"),
+    "segments": (numbers, "panel: cut points between segments"),
+    "error_variance": (values_by_column, "bridge: as in selenium=0.0228"),
+    "reliability": (values_by_column, "bridge: as in selenium=0.33"),
+    "replicates": (names, "bridge: columns that measure one covariate"),
+    "correlation": (str, "gee: independence, exchangeable, ar1 or unstructured"),
+    "intervals": (width_or_cuts, "gee: a width, or cut points with a comma"),
+    "interval_effects": (_SWITCH, "gee: an intercept for each interval"),
+    "events": (str, "gee-logistic: observed, smoothed, projected or smoothed_projected"),
+    "partial": (str, "gee-logistic: drop or keep partly observed intervals"),
+}
+FILE_OPTIONS: dict[str, tuple[Any, str]] = {
+    "sheet": (str, "the name of the workbook's sheet"),
+    "header_row": (int, "the row of column names, counted from 1"),
+    "separator": (str, "the character between cells, or tab"),
+    "decimal": (str, "the decimal mark, where it is ambiguous"),
+    "day_first": (_SWITCH, "01/02/2024 is in February"),
+    "encoding": (str, "such as cp1251"),
+    "keep_case": (_SWITCH, "labels that differ in case are different"),
+}
+OPTIONS = ROLES | FITTING | MODEL_OPTIONS | FILE_OPTIONS
+COLUMN_OPTIONS = [
+    *(name for name in ROLES if not name.endswith("_value") and name != "unit"),
+    *FITTING,
+    *("strata", "treatment", "error_variance", "reliability", "replicates"),
+]
+
+
+def flag(name: str) -> str:
+    """The flag of an option."""
+    return "--" + name.replace("_", "-")
+
+
+def names_in(value: Any) -> list[str]:
+    """The names of columns in an option's value."""
+    return (
+        [value] if isinstance(value, str) else list(value) if isinstance(value, list | dict) else []
+    )
+
+
+def add_to(parser: argparse.ArgumentParser) -> None:
+    """Add all the flags."""
+    parser.add_argument("file", help="the file, or - for standard input")
+    parser.add_argument(
+        "--model",
+        type=model,
+        choices=MODELS,
+        default="andersen-gill",
+        metavar="NAME",
+        help=", ".join(MODELS) + " (default: the first)",
+    )
+    parser.add_argument("--format", choices=["table", "csv", "json"], default="table")
+    parser.add_argument(
+        "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    titles = {
+        "columns": ROLES | FITTING,
+        "model options": MODEL_OPTIONS,
+        "reading the file": FILE_OPTIONS,
+    }
+    for title, options in titles.items():
+        group = parser.add_argument_group(title)
+        for name, (reader, text) in options.items():
+            how: dict[str, Any] = (
+                {"type": reader, "metavar": "X"} if reader else {"action": "store_true"}
+            )
+            group.add_argument(
+                flag(name), help=text, default=None, required=name == "subject", **how
+            )
+    group.add_argument(
+        "--month-first",
+        dest="day_first",
+        action="store_false",
+        default=None,
+        help="01/02/2024 is in January",
+    )

@@ -1,0 +1,113 @@
+"""Delimited text: its encoding, its separator and its cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+
+import pandas as pd
+
+from skrecur._messages import listing
+from skrecur.io._limits import check_shape
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_SEPARATORS = ",;\t|"
+_SAMPLE_CHARACTERS, _SAMPLE_LINES = 400_000, 200
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*")
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """The text of a file, by its mark, or as UTF-8, or else in the Western Windows code page."""
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 5 * data[:4000].count(0) > len(data[:4000]):
+        encoding = "utf-16-le" if data[1:4000:2].count(0) > data[:4000:2].count(0) else "utf-16-be"
+    try:
+        text = _unmarked(data) if encoding is None else data.decode(encoding)
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"The file is not text in {encoding or 'a usual encoding'}. Name its encoding=."
+        ) from error
+    if "\0" in text:
+        raise ValueError("The file is not a table that can be read. Save it as CSV or Excel.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _unmarked(data: bytes) -> str:
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+    text = data.decode("cp1252")
+    # Western words have few accents in a row. Other scripts, read this way, have nothing else.
+    if found := re.search(r"[^\x00-\x7f\xa0]{4,}", text):
+        raise ValueError(
+            f"The file's code page is ambiguous: as Western text it has {found[0][:12]!r}. "
+            "Name it with encoding=, such as cp1251 or shift_jis."
+        )
+    return text
+
+
+def cells(text: str, separator: str | None) -> tuple[pd.DataFrame, str]:
+    """Every cell as text, with a row for each line; and the separator."""
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator) or _guess_separator(text)
+    if len(separator) != 1 or separator in '"\r\n' or not separator.isascii():
+        raise ValueError(f"separator must be one plain character, or 'tab'; got {separator!r}.")
+    width = max(map(len, _sample(text, separator)), default=1)
+    check_shape(max(text.count("\n"), text.count("\r")), width)
+    try:
+        table = pd.read_csv(
+            io.StringIO(text, newline=None),
+            sep=separator,
+            header=None,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=separator != "\t",
+        )
+    except pd.errors.ParserError as error:
+        raise ValueError(
+            f"The file is not a regular table ({str(error).rpartition('error: ')[2].strip()}). "
+            "Look there for a stray quote or separator, or name the separator=."
+        ) from error
+    return table, separator
+
+
+def _sample(text: str, separator: str) -> list[list[str]]:
+    """The first lines that are not empty."""
+    stream = io.StringIO(text[:_SAMPLE_CHARACTERS], newline=None)
+    lines = csv.reader(stream, delimiter=separator, skipinitialspace=separator != "\t")
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        rows.extend(islice(filter(None, lines), _SAMPLE_LINES))
+    return rows
+
+
+def _guess_separator(text: str) -> str:
+    """The one that splits most lines evenly, and leaves no other inside the cells."""
+    merits = {}
+    for separator in _SEPARATORS:
+        rows = [row for row in _sample(text, separator) if any(map(str.strip, row))]
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if widths:
+            even = [row for row in rows if len(row) == widths.most_common(1)[0][0]]
+            others = set(_SEPARATORS) - {separator}
+            clean = [not others & set(c) or bool(_NUMBER.fullmatch(c)) for row in even for c in row]
+            merits[separator] = sum(widths.values()) / len(rows) * (0.01 + sum(clean) / len(clean))
+    best = [name for name, merit in merits.items() if merit > 0.95 * max(merits.values())]
+    if len(best) > 1:
+        raise ValueError(
+            f"The separator is ambiguous: {listing(best)} split the lines equally well. "
+            "Name it with separator=."
+        )
+    return best[0] if best else ","

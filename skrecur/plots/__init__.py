@@ -1,0 +1,28 @@
+"""Altair charts, for notebooks and for the explorer.
+
+Your column names and labels reach a chart only as values and titles, never as field names, so any
+text is safe. Large data are thinned to stay under Altair's limit of 5,000 rows.
+"""
+
+from skrecur.plots._data import balance, event_timelines
+from skrecur.plots._design import (
+    efficiency_contours,
+    panel_efficiency,
+    power_curves,
+    visit_placement,
+)
+from skrecur.plots._fits import correction, forest, mean_functions, residuals, study_results
+
+__all__ = [
+    "balance",
+    "correction",
+    "efficiency_contours",
+    "event_timelines",
+    "forest",
+    "mean_functions",
+    "panel_efficiency",
+    "power_curves",
+    "residuals",
+    "study_results",
+    "visit_placement",
+]

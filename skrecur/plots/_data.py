@@ -1,0 +1,189 @@
+"""Charts of the data themselves."""
+
+import altair as alt
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur import _grouped as grouped
+from skrecur._messages import check_number
+from skrecur._typing import Array
+from skrecur.events._array import Histories
+from skrecur.plots import _style as style
+from skrecur.plots._style import Chart
+
+_MOST_MARKS = 4000
+
+
+def event_timelines(
+    y: Array, by: ArrayLike | None = None, *, max_subjects: int = 60, time_unit: str | None = None
+) -> Chart:
+    """Draw each subject's time at risk as a line, with its events and its death.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array. Panel counts are drawn at their visits.
+    by : array-like, optional
+        A group for each row.
+    max_subjects : int, default=60
+        With more subjects, an even selection by group and length of follow-up is shown.
+    time_unit : str, optional
+        For the title of the axis.
+
+    Returns
+    -------
+    altair.LayerChart
+    """
+    check_number("max_subjects", max_subjects, 1, whole=True)
+    flat = Histories.of(y)
+    group, names = style.labels_of(by, len(flat))
+    size, first = len(flat.labels), np.unique(flat.subject, return_index=True)[1]
+    end = grouped.largest(flat.subject, flat.rows.stop, size)
+    order = np.lexsort((-end, pd.Index(names).get_indexer(group[first])))
+    shown = order[style.evenly(size, max_subjects)]
+    line = np.full(size, np.nan)
+    line[shown] = np.arange(len(shown))
+
+    def table(row: Array, **columns: Array) -> pd.DataFrame:
+        frame = pd.DataFrame({"line": line[flat.subject[row]], "row": row, **columns}).dropna()
+        row = frame.pop("row").to_numpy()
+        return frame.assign(group=group[row], subject=list(map(str, flat.rows.subject[row])))
+
+    spans, dead = flat.spans.joined(), np.flatnonzero(flat.rows.terminal)
+    risk = table(spans.row, time=spans.start, stop=spans.stop)
+    events = table(flat.events.row, time=flat.events.time, events=flat.events.number)
+    if len(events) > _MOST_MARKS:
+        step = end.max() * len(shown) / _MOST_MARKS
+        events["time"] = np.minimum(
+            np.ceil(events["time"] / step) * step, end[shown][events["line"].astype(int)]
+        )
+    events = events.groupby(["line", "time", "group", "subject"], as_index=False)["events"].sum()
+    axes = {
+        "x": alt.X("time:Q", title=style.time_title(time_unit)),
+        "y": alt.Y(
+            "line:Q",
+            title="Subjects",
+            axis=alt.Axis(labels=False, ticks=False, grid=False),
+            scale=alt.Scale(domain=[len(shown), -1], nice=False),
+        ),
+        "color": style.colour("group", names),
+    }
+    sizes = alt.Scale(
+        domain=[1, max(events["events"].max(), 4) if len(events) else 4],
+        range=[22, 160],
+        type="sqrt",
+    )
+    several = len(events) > 0 and events["events"].max() > 1
+    key = (
+        style.legend(title="Events", tickCount=3, format="d", symbolFillColor=style.GREY)
+        if several
+        else None
+    )
+    notes = [
+        f"{len(shown)} of {size:,} subjects" if len(shown) < size else f"{size} subjects",
+        "dots are events",
+    ]
+    return style.finish(
+        alt.Chart(risk.iloc[style.evenly(len(risk), _MOST_MARKS)])
+        .mark_rule(opacity=0.55)
+        .encode(x2="stop:Q", **axes),
+        alt.Chart(events)
+        .mark_circle(opacity=0.85)
+        .encode(
+            size=alt.Size("events:Q", scale=sizes, legend=key),
+            tooltip=["subject:N", "time:Q", "events:Q"],
+            **axes,
+        ),
+        alt.Chart(table(dead, time=flat.rows.stop[dead]))
+        .mark_point(shape="cross", angle=45, filled=True, size=45, opacity=1)
+        .encode(**axes),
+        height=max(200, 6 * len(shown)),
+        title="; ".join(notes + ["crosses are deaths"] * bool(len(dead))),
+    )
+
+
+def balance(
+    y: Array,
+    by: ArrayLike,
+    covariate: ArrayLike | None = None,
+    *,
+    name: str | None = None,
+    time_unit: str | None = None,
+) -> Chart:
+    """Compare arms in when follow-up ended, or in a covariate. Balanced arms' curves coincide.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The event array.
+    by : array-like
+        The arm of each row.
+    covariate : array-like, optional
+        A value for each row, to show instead of the end of follow-up.
+    name : str, optional
+        Its name; by default that of the column.
+    time_unit : str, optional
+        For the title of the axis.
+
+    Returns
+    -------
+    altair.LayerChart
+    """
+    flat = Histories.of(y)
+    group, names = style.labels_of(by, len(flat))
+    values = pd.Series(
+        grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
+        if covariate is None
+        else covariate
+    )
+    name = name or str(values.name or "Covariate")
+    table = pd.DataFrame({"group": group, "value": values.array})[flat.is_entry].dropna()
+    colours = style.colour("group", names)
+    if values.dtype.kind not in "iuf":
+        shares = (
+            table.astype(str).groupby("group")["value"].value_counts(normalize=True).rename("share")
+        )
+        bars = alt.Chart(shares.groupby("group").head(20).reset_index()).mark_bar()
+        return style.finish(
+            bars.encode(
+                x=alt.X("value:N", title=name, axis=alt.Axis(labelAngle=0)),
+                xOffset=alt.XOffset("group:N", sort=names),
+                y=alt.Y("share:Q", title="Share of the arm", axis=style.PERCENT),
+                color=colours,
+            )
+        )
+    curves = []
+    for label, own in table.groupby("group")["value"]:
+        points = np.append(0.0 if covariate is None else table["value"].min(), np.unique(own))
+        points = points[style.evenly(len(points), 300)]
+        below = np.append(0, np.searchsorted(np.sort(own), points[1:], side="right")) / len(own)
+        curves.append(
+            pd.DataFrame(
+                {
+                    "group": label,
+                    "value": points,
+                    "share": 1 - below if covariate is None else below,
+                    "order": np.arange(len(points)),
+                }
+            )
+        )
+    titles = (
+        (style.time_title(time_unit), "Share still followed")
+        if covariate is None
+        else (name, "Share at or below")
+    )
+    lines = alt.Chart(pd.concat(curves)).mark_line(interpolate="step-after")
+    return style.finish(
+        lines.encode(
+            x=alt.X(
+                "value:Q",
+                title=titles[0],
+                axis=alt.Axis(tickCount=7),
+                scale=alt.Scale(zero=covariate is None),
+            ),
+            y=alt.Y("share:Q", title=titles[1], axis=style.PERCENT),
+            color=colours,
+            order="order:Q",
+        )
+    )

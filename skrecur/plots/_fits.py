@@ -1,0 +1,301 @@
+"""Charts of fitted models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import altair as alt
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur._messages import check_choice, warn
+from skrecur._typing import Array, Covariates
+from skrecur.models.naive_bridge import NaiveBridgeCorrector
+from skrecur.plots import _style as style
+from skrecur.plots._style import Chart
+from skrecur.simulate import Study
+
+_NOT_EFFECTS = ("intercept", "shape", "dispersion", "interval:", "baseline:")
+
+
+def mean_functions(
+    table: Any, *, compare: str | None = None, time_unit: str | None = None
+) -> Chart:
+    """Draw mean functions with their robust bands.
+
+    Parameters
+    ----------
+    table : DataFrame or MeanCumulativeFunction
+        From ``summary``, ``baseline_mean_function`` or ``compare_with_lifelines``.
+    compare : {"naive", "lifelines"}, optional
+        Another band of the table, to add as dashed lines.
+    time_unit : str, optional
+        For the title of the axis.
+
+    Returns
+    -------
+    altair.LayerChart
+    """
+    table = table if isinstance(table, pd.DataFrame) else table.summary()
+    check_choice(
+        "compare", compare, [None, *(n for n in ("naive", "lifelines") if f"{n}_lower" in table)]
+    )
+    label = table.get("group", table.get("stratum"))
+    group, _ = style.labels_of(None if label is None else label.map(str), len(table))
+    names = list(dict.fromkeys(group))
+    columns = {name: name for name in ("time", "mean", "lower", "upper")}
+    columns |= {f"{compare}_{side}": f"other_{side}" for side in ("lower", "upper") if compare}
+    data = table[list(columns)].rename(columns=columns).assign(group=group)
+    data = pd.concat(own.iloc[style.evenly(len(own), 400)] for _, own in data.groupby("group"))
+    title = "Mean events per subject"
+    step: Any = "step-after"
+    base = alt.Chart(data).encode(
+        x=alt.X("time:Q", title=style.time_title(time_unit)), color=style.colour("group", names)
+    )
+    layers = [
+        base.mark_area(opacity=0.16, interpolate=step).encode(
+            y=alt.Y("lower:Q", title=title), y2="upper:Q"
+        ),
+        base.mark_line(interpolate=step).encode(y="mean:Q"),
+    ]
+    if compare:
+        dashed = base.mark_line(interpolate=step, strokeDash=[3, 3], strokeWidth=1)
+        layers += [dashed.encode(y=f"other_{side}:Q") for side in ("lower", "upper")]
+    other = {None: "", "naive": "; dashed: Poisson band", "lifelines": "; dashed: lifelines' band"}
+    return style.finish(*layers, title=f"Shaded: robust band{other[compare]}")
+
+
+def forest(
+    models: Mapping[str, Any], terms: Sequence[str] | None = None, *, level: float = 0.95
+) -> Chart:
+    """Draw ratios with their intervals, for several models side by side.
+
+    Parameters
+    ----------
+    models : dict
+        Fitted estimators, or their summaries, by name.
+    terms : list of str, optional
+        By default the first 30 covariates.
+    level : float, default=0.95
+        The confidence level; for summaries, the one that they were made with.
+
+    Returns
+    -------
+    altair.LayerChart
+    """
+    tables = {
+        str(n): m if isinstance(m, pd.DataFrame) else m.summary(level) for n, m in models.items()
+    }
+    data = pd.concat(tables, names=["model", "term"])[
+        ["ratio", "ratio_lower", "ratio_upper"]
+    ].reset_index()
+    if terms is None:
+        terms = [
+            t
+            for t in data["term"].unique()
+            if t.split(":")[0] not in _NOT_EFFECTS and not t.startswith(_NOT_EFFECTS[3:])
+        ][:30]
+    data = data[data["term"].isin(terms)]
+    drawable = np.isfinite(data.iloc[:, 2:]).all(axis=1) & (data["ratio_lower"] > 0)
+    if not drawable.any():
+        raise ValueError("No term has an interval to draw. Fit a model with covariates.")
+    if not drawable.all():
+        warn(f"{(~drawable).sum()} estimate(s) without a finite interval are not drawn.")
+    data = data[drawable]
+    low, high = min(data["ratio_lower"].min(), 1), max(data["ratio_upper"].max(), 1)
+    margin = (high / low) ** 0.04
+    scale = alt.Scale(type="log", domain=[low / margin, high * margin], nice=False)
+    # Ratios that read well, thinned to those that fit between the ends.
+    round_ratios = np.append(
+        [0.8, 0.9, 0.95, 1.05, 1.1, 1.25, 0.7, 1.5],
+        np.outer(10.0 ** np.arange(-9, 9), [1, 2, 3, 5]),
+    )
+    ticks = [1.0]
+    for tick in sorted(
+        round_ratios, key=lambda t: (len(f"{t:e}".split("e")[0].rstrip("0")), abs(np.log(t)))
+    ):
+        if (
+            low <= tick <= high
+            and np.abs(np.log(tick / np.array(ticks))).min() > np.log(high / low) / 7
+        ):
+            ticks.append(float(tick))
+    colours = style.colour("model", tables)
+    base = alt.Chart(data).encode(
+        y=alt.Y("term:N", sort=list(terms), title=None, axis=alt.Axis(labelLimit=200)),
+        yOffset=alt.YOffset("model:N", sort=list(tables)),
+        color=colours,
+        tooltip=["model:N", *(alt.Tooltip(f"{name}:Q", format=".3f") for name in data.columns[2:])],
+    )
+    axis = alt.X(
+        "ratio_lower:Q",
+        scale=scale,
+        axis=alt.Axis(values=sorted(ticks), format="~g"),
+        title=f"Ratio, with {level:.0%} interval (log scale)",
+    )
+    return style.finish(
+        base.mark_rule(strokeWidth=2).encode(x=axis, x2="ratio_upper:Q"),
+        base.mark_circle(size=60, opacity=1).encode(x="ratio:Q"),
+        style.reference_line(x=1),
+        height=max(160, data["term"].nunique() * (14 * len(tables) + 14)),
+    )
+
+
+def correction(
+    model: NaiveBridgeCorrector,
+    column: str | None = None,
+    *,
+    reliabilities: ArrayLike | None = None,
+    truth: float | None = None,
+) -> Chart:
+    """Set a naive fit against the corrected one.
+
+    Parameters
+    ----------
+    model : NaiveBridgeCorrector
+        A fitted corrector.
+    column : str, optional
+        Without one, every ratio is drawn, naive and corrected. With one, its corrected
+        coefficient is drawn against the reliability that is assumed.
+    reliabilities : array-like, optional
+        For that curve; by default from 0.3 to 1.
+    truth : float, optional
+        The true coefficient, for simulated data.
+
+    Returns
+    -------
+    altair.LayerChart
+    """
+    if column is None:
+        return forest({"Naive": model.estimator_, "Corrected": model})
+    grid = np.linspace(0.3, 1, 15) if reliabilities is None else np.asarray(reliabilities)
+    table = model.sensitivity(grid, column).xs(column, level="term").dropna()
+    data = pd.DataFrame({"reliability": table.index, "fit": "Corrected", "coef": table["coef"]})
+    data[["lower", "upper"]] = np.log(table[["ratio_lower", "ratio_upper"]])
+    flat = data[["reliability"]].assign(
+        fit="Naive", coef=model.estimator_.summary().loc[column, "coef"]
+    )
+    levels = [flat, data] + ([] if truth is None else [flat.assign(fit="Truth", coef=truth)])
+    base = alt.Chart(pd.concat(levels, ignore_index=True)).encode(
+        x=alt.X(
+            "reliability:Q",
+            title="Reliability assumed (share of variance that is true)",
+            scale=alt.Scale(zero=False, nice=False),
+        ),
+        color=style.colour("fit", [part["fit"].iloc[0] for part in levels]),
+    )
+    return style.finish(
+        base.mark_area(opacity=0.16).encode(
+            y=alt.Y("lower:Q", title=f"Log rate ratio of {column}"), y2="upper:Q"
+        ),
+        base.mark_line().encode(y="coef:Q"),
+    )
+
+
+def residuals(
+    model: Any,
+    X: Covariates,
+    y: Array,
+    against: ArrayLike | None = None,
+    *,
+    name: str | None = None,
+) -> Chart:
+    """Draw each subject's observed less expected events. A trend shows a misfit.
+
+    Parameters
+    ----------
+    model : estimator
+        Any fitted skrecur estimator.
+    X, y
+        Its data, or held-out data.
+    against : array-like, optional
+        A number for each row, such as a covariate; by default the expected events.
+    name : str, optional
+        Its name; by default that of the column.
+
+    Returns
+    -------
+    altair.LayerChart
+        Up to 1,500 subjects as dots, and the means of all in ten groups with 95% intervals.
+    """
+    encoded, flat = model._held_out(X, y, lenient=False)
+    expected = flat.by_subject(model._row_expectations(encoded, flat))
+    values = expected
+    if against is not None:
+        values = flat.by_subject(np.asarray(against, dtype=float) * flat.is_entry) / flat.copies
+    title = name or str(
+        getattr(against, "name", "Expected events" if against is None else "Covariate")
+    )
+    data = pd.DataFrame({"value": values, "residual": flat.by_subject(flat.count) - expected})
+    groups = data.groupby((data["value"].rank(method="min", pct=True) * 10).apply(np.ceil))
+    means, margin = groups.mean(), 1.96 * groups["residual"].sem()
+    means = means.assign(lower=means["residual"] - margin, upper=means["residual"] + margin)
+    x = alt.X("value:Q", title=title, scale=alt.Scale(zero=False))
+    y_axis = alt.Y("residual:Q", title="Observed less expected events")
+    summary = alt.Chart(means).encode(x=x)
+    return style.finish(
+        alt.Chart(data.iloc[style.evenly(len(data), 1500)])
+        .mark_circle(color=style.BLUE, opacity=0.35)
+        .encode(x=x, y=y_axis),
+        style.reference_line(y=0),
+        summary.mark_rule(color=style.VERMILION, strokeWidth=2).encode(y="lower:Q", y2="upper:Q"),
+        summary.mark_square(color=style.VERMILION, size=60, opacity=1).encode(y=y_axis),
+        title="Dots: subjects; squares: group means with 95% intervals",
+    )
+
+
+def study_results(
+    study: Study,
+    measure: str = "rejection",
+    *,
+    target: float | None = None,
+    title: str | None = None,
+) -> Chart:
+    """Draw one result of a simulation study, with two Monte Carlo errors on each side.
+
+    Parameters
+    ----------
+    study : Study
+        From `run_study`.
+    measure : {"rejection", "coverage", "bias"}, default="rejection"
+        What to draw.
+    target : float, optional
+        Where to put a reference line.
+    title : str, optional
+        The title of the axis.
+
+    Returns
+    -------
+    altair.LayerChart
+    """
+    titles = {
+        "rejection": "Trials that reject",
+        "coverage": "Intervals that cover",
+        "bias": "Bias (log scale)",
+    }
+    check_choice("measure", measure, titles)
+    table = study.summary.dropna(subset=measure).reset_index()
+    several = table["term"].nunique() > 1
+    label = table["analysis"].map(str) + (": " + table["term"] if several else "")
+    margin, bounds = 2 * table[f"{measure}_mc_error"], (None, None) if measure == "bias" else (0, 1)
+    data = pd.DataFrame({"label": label, "value": table[measure]})
+    data = data.assign(
+        lower=(data["value"] - margin).clip(*bounds), upper=(data["value"] + margin).clip(*bounds)
+    )
+    base = alt.Chart(data).encode(
+        y=alt.Y("label:N", sort=None, title=None, axis=alt.Axis(labelLimit=260))
+    )
+    axis = alt.Axis(format="" if measure == "bias" else ".0%", tickCount=6)
+    x = alt.X(
+        "lower:Q",
+        title=title or titles[measure],
+        axis=axis,
+        scale=alt.Scale(zero=measure != "coverage", padding=8),
+    )
+    return style.finish(
+        base.mark_rule(color=style.BLUE, strokeWidth=2).encode(x=x, x2="upper:Q"),
+        base.mark_circle(color=style.BLUE, size=80, opacity=1).encode(
+            x="value:Q", tooltip=[alt.Tooltip("value:Q", format=".3f")]
+        ),
+        *([] if target is None else [style.reference_line(x=target)]),
+        height=60 + 28 * len(data),
+    )

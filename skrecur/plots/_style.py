@@ -1,0 +1,77 @@
+"""What all charts share. Every colour shows on both a light and a dark page."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from skrecur import _frames as frames
+from skrecur._typing import Array
+
+Chart: TypeAlias = alt.TopLevelMixin
+# The palette of Okabe and Ito, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, GREY = "#2286C3", "#D55E00", "#009E73", "#8A8A8A"
+COLOURS = [BLUE, VERMILION, GREEN, "#CC79A7", "#E69F00", "#56B4E9", GREY, "#B8AE1E"]
+WIDTH, HEIGHT = 560, 320
+PERCENT = alt.Axis(format=".0%")
+
+
+def legend(**options: Any) -> alt.Legend:
+    """A legend above the chart, where it costs no width."""
+    settings: dict[str, Any] = {"orient": "top", "labelLimit": 200, "symbolOpacity": 1}
+    return alt.Legend(**settings | options)
+
+
+def colour(field: str, labels: Iterable[Any], title: str | None = None) -> alt.Color:
+    """A colour for each label, in their order."""
+    domain = list(dict.fromkeys(labels))
+    key = legend(columns=3 if max(map(len, domain), default=0) < 13 else 2)
+    scale = alt.Scale(domain=domain, range=COLOURS[: max(len(domain), 1)])
+    return alt.Color(
+        f"{field}:N",
+        scale=scale,
+        title=title,
+        legend=key if len(domain) > 1 else None,
+    )
+
+
+def time_title(unit: str | None, what: str = "Time") -> str:
+    """The title of a time axis."""
+    return f"{what} ({unit or 'units of the data'})"
+
+
+def reference_line(**position: float) -> alt.Chart:
+    """A dashed rule at one x or y."""
+    ((axis, value),) = position.items()
+    return (
+        alt.Chart(pd.DataFrame({"at": [value]}))
+        .mark_rule(color=GREY, strokeDash=[4, 4])
+        .encode(**{axis: "at:Q"})
+    )
+
+
+def evenly(size: int, most: int) -> Array:
+    """At most this many positions, spread evenly from the first to the last."""
+    return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(np.intp))
+
+
+def labels_of(by: Any, size: int) -> tuple[Array, list[str]]:
+    """Each row's group as text, and the groups in order."""
+    groups = pd.Series(["All"] * size if by is None else by)
+    if len(groups) != size or groups.isna().any():
+        raise ValueError(f"by must give a group for each of the {size} rows.")
+    codes, labels = frames.levels([groups])
+    if len(labels) > len(COLOURS):
+        raise ValueError(
+            f"A chart can tell {len(COLOURS)} groups apart, not {len(labels)}. Merge some."
+        )
+    names = [str(label) for label in labels]
+    return np.array(names)[codes], names
+
+
+def finish(*layers: Any, height: int = HEIGHT, title: str | None = None) -> Chart:
+    """Lay charts over one another, at the usual size."""
+    heading = {} if title is None else {"title": alt.Title(title, anchor="start", fontSize=13)}
+    return alt.layer(*layers).properties(width=WIDTH, height=height, **heading)

@@ -1,0 +1,89 @@
+import json
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skrecur import AndersenGillRate, MeanCumulativeFunction, NaiveBridgeCorrector, design, plots
+from skrecur.events import to_panels
+from skrecur.simulate import make_biomarker_trial, make_trial, run_study
+
+ODD = "a.b[0] 'x' <i>: \\"
+
+
+def charts(subjects):
+    X, y = make_biomarker_trial(subjects, dropout=0.5, random_state=0)
+    X = X.assign(treatment=X["treatment"].map({0: "control", 1: ODD})).rename(
+        columns={"biomarker": ODD}
+    )
+    model = NaiveBridgeCorrector(reliability={ODD: 0.5}).fit(X, y)
+    plan, trial = (
+        design.PanelDesign.preset("B"),
+        {"control_mean": 2, "rate_ratio": 0.7, "dispersion": 1},
+    )
+    study = run_study(
+        make_trial,
+        {ODD: AndersenGillRate()},
+        {"treatment": 0},
+        n_replicates=20,
+        random_state=0,
+        progress=False,
+    )
+    return {
+        "timelines": plots.event_timelines(y, X["treatment"]),
+        "panel timelines": plots.event_timelines(to_panels(y, [0.25, 0.5, 0.75])),
+        "mean functions": plots.mean_functions(
+            MeanCumulativeFunction().fit(X[["treatment"]], y), compare="naive"
+        ),
+        "forest": plots.forest({ODD: model, "naive": model.estimator_}),
+        "correction": plots.correction(model, ODD),
+        "residuals": plots.residuals(model, X, y, X[ODD]),
+        "follow-up": plots.balance(y, X["treatment"]),
+        "covariate": plots.balance(y, X["treatment"], X[ODD]),
+        "category": plots.balance(y, X["treatment"], (X[ODD] > 0).rename(ODD)),
+        "contours": plots.efficiency_contours(point=(0.5, 1)),
+        "efficiency": plots.panel_efficiency(plan, "arm[treatment]", "male"),
+        "placement": plots.visit_placement(plan),
+        "power": plots.power_curves({ODD: partial(design.power, "marginal", **trial)}, 800),
+        "study": plots.study_results(study, target=0.05),
+    }
+
+
+def test_charts_of_large_data_are_light_and_keep_user_text_out_of_field_names():
+    for name, chart in charts(20_000).items():
+        text = json.dumps(chart.to_dict())
+        assert len(text) < 400_000, name
+        assert all(field.isidentifier() for field in re.findall(r'"field": "(.*?)"', text)), name
+
+
+def test_contours_lie_on_their_levels_and_are_labelled():
+    lines, labels = (layer.data for layer in plots.efficiency_contours().layer)
+    trial = {
+        "control_mean": 4 * lines["x"],
+        "baseline_mean": 4 * (1 - lines["x"]),
+        "dispersion": lines["y"],
+    }
+    ratio = design.variance_ratio(rate_ratio=0.75, **trial)
+    assert_allclose(ratio, lines["level"].str.rstrip("%").astype(float) / 100, atol=0.01)
+    assert set(labels["level"]) == {"60%", "80%", "100%", "120%"}
+
+
+def test_timelines_show_every_event_of_a_subject_with_very_many():
+    y = make_trial(3, control_mean=10_000, dispersion=0, random_state=0)[1]
+    events = plots.event_timelines(y).layer[1].data
+    assert len(events) < 5000
+    assert events["events"].sum() == y["count"].sum()
+
+
+def test_forest_shows_the_summary():
+    X, y = make_trial(covariate_effect=0.3, random_state=0)
+    table = AndersenGillRate().fit(X, y).summary()
+    data = plots.forest({"a": table}).layer[0].data
+    assert_allclose(data.iloc[:, 2:], table[["ratio", "ratio_lower", "ratio_upper"]])
+    with pytest.warns(UserWarning, match="not drawn"):
+        plots.forest({"a": table, "b": table * np.nan})
+    with pytest.raises(ValueError, match="8 groups"):
+        plots.event_timelines(y, pd.Series(y["subject"]))
