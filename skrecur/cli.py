@@ -74,7 +74,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     for note in notes:
         print(f"skrecur: warning: {_with_flags(note)}", file=sys.stderr)
-    print(text)
+    # A console that lacks a label's letters shows their codes.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
     return 0
 
 
@@ -172,7 +174,9 @@ def _explore(port: int, no_browser: bool) -> int:
         "browser.gatherUsageStats": "false",
         "client.toolbarMode": "viewer",
         "client.showErrorDetails": "none",
-        "theme.primaryColor": "#0072B2",
+        # Colouring each theme, not both at once, leaves the choice to the system.
+        "theme.light.primaryColor": "#0072B2",
+        "theme.dark.primaryColor": "#2286C3",
     } | ({"server.headless": "true"} if no_browser else {})
     command = [sys.executable, "-m", "streamlit", "run", str(folder / "app.py")]
     command += [f"--{name}={value}" for name, value in settings.items()]

@@ -229,3 +229,14 @@ def test_sas_transport(tmp_path):
     options = {"file_format_version": 5, "variable_format": {"seen": "DATE9."}}
     pyreadstat.write_xport(CLEAN.assign(seen=days), str(tmp_path / "a.xpt"), **options)
     assert_clean(read_table(tmp_path / "a.xpt"))
+
+
+def test_other_forms_of_a_letter_are_one_label():
+    table = read_table("arm,dose\nCafé,1\nCafe\u0301,２\nＣａｆé,3\n".encode())
+    assert table["arm"].tolist() == ["Café"] * 3
+    assert table["dose"].tolist() == [1, 2, 3]
+
+
+def test_a_stray_byte_does_not_garble_the_rest():
+    with pytest.raises(ValueError, match="stray byte in line 3"):
+        read_table("arm,dose\nDäsé-Guçmébä,1\nx".encode() + b"\xe9,2\n")

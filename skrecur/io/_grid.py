@@ -1,6 +1,7 @@
 """Find the header in a grid of cells."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import Any
 
@@ -11,11 +12,16 @@ from skrecur._messages import listing
 from skrecur._typing import Array
 
 _SEARCHED_ROWS = 200
+# Invisible marks go, and the full-width letters and digits of East Asian keyboards become ASCII.
+_PLAIN_FORMS: dict[int, int | None] = {
+    **dict.fromkeys((0x200B, 0xFEFF, 0x200E, 0x200F)),
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+}
 
 
 def tidy(text: Any) -> str:
-    """Text without stray spaces or invisible marks."""
-    return " ".join(re.sub("[\u200b\ufeff\u200e\u200f]", "", str(text)).split())
+    """Text without stray spaces or invisible marks, and with one form of each letter."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_PLAIN_FORMS).split())
 
 
 def _filled(cells: pd.Series) -> Array:

@@ -45,6 +45,13 @@ def decode(data: bytes, encoding: str | None) -> str:
 def _unmarked(data: bytes) -> str:
     with suppress(UnicodeDecodeError):
         return data.decode("utf-8")
+    lossy = data.decode("utf-8", errors="replace")
+    if 0 < 3 * lossy.count("\ufffd") < len(lossy) - len(lossy.encode("ascii", errors="ignore")):
+        line = lossy.count("\n", 0, lossy.index("\ufffd")) + 1
+        raise ValueError(
+            f"The file is UTF-8 but for a stray byte in line {line}. Retype that line, or name "
+            "the encoding=."
+        )
     text = data.decode("cp1252")
     # Western words have few accents in a row. Other scripts, read this way, have nothing else.
     if found := re.search(r"[^\x00-\x7f\xa0]{4,}", text):

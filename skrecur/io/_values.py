@@ -69,7 +69,7 @@ class _Column:
 def _as_text(value: Any) -> str:
     if isinstance(value, float | np.floating) and value.is_integer():
         return str(int(value))
-    return tidy(value) if not isinstance(value, str) or not value.isalnum() else value
+    return value if isinstance(value, str) and value.isascii() and value.isalnum() else tidy(value)
 
 
 def _read_texts(name: str, values: pd.Series) -> _Column:
