@@ -24,6 +24,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.panels
 	$(BIN)/python -m benchmarks.measurement_error
 	$(BIN)/python -m benchmarks.gee
+	$(BIN)/python -m benchmarks.diaries
 	$(BIN)/python -m benchmarks.explorer
 
 validate: $(VENV)/core.installed
@@ -33,14 +34,15 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.panels
 	$(BIN)/python -m validation.measurement_error
 	$(BIN)/python -m validation.intervals
+	$(BIN)/python -m validation.diaries
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-EXTRAS_test := [test,explorer,browser]
+EXTRAS_test := [test,explorer,browser,bayes]
 EXTRAS_explorer := [explorer]
 EXTRAS_lint := [lint]
-EXTRAS_benchmark := [benchmark,explorer]
+EXTRAS_benchmark := [benchmark,explorer,bayes]
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS_$*)"

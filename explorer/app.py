@@ -11,6 +11,7 @@ PAGES = {
     "analyse": "Analyse data",
     "measurement_error": "Measurement error",
     "simulation": "Simulation",
+    "diaries": "Diaries",
 }
 
 st.set_page_config(page_title="skrecur", layout="wide", initial_sidebar_state=270)

@@ -4,6 +4,7 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
 from skrecur.models.gee import GEELogisticIntervals, GEEPoissonCounts
+from skrecur.models.hurdle_severity import HurdleSeverityModel
 from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
@@ -17,6 +18,7 @@ __all__ = [
     "ConditionalMixedPoisson",
     "GEELogisticIntervals",
     "GEEPoissonCounts",
+    "HurdleSeverityModel",
     "MeanCumulativeFunction",
     "MixedPoissonLikelihood",
     "NaiveBridgeCorrector",

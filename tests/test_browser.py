@@ -79,6 +79,7 @@ SHAPES = (
         ("page_visits", "Equally spaced visits", "ArrowLeft"),
         ("page_balance", "Its follow-up ends by", "Home"),
         ("page_measurement_error", "Reliability of the measurement", "ArrowRight"),
+        ("page_diaries", "Correlation of the random effects", "ArrowLeft"),
         ("page_simulation", "Trials to simulate", "ArrowLeft"),
     ],
 )

@@ -92,6 +92,14 @@ def test_measurement_error():
     assert figure(app, "Corrected") == figure(app, "Naive")
 
 
+def test_diaries():
+    app = opened("diaries")
+    assert_drawn(app)
+    assert figure(app, "Separate") > figure(app, "Truth") + 1 > figure(app, "Joint")
+    app.select_slider[0].set_value(0.0).run()
+    assert figure(app, "Separate") == pytest.approx(figure(app, "Joint"), abs=0.4)
+
+
 def test_simulation():
     app = opened("simulation")
     for design in app.radio[0].options:

@@ -7,9 +7,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skrecur import AndersenGillRate, MeanCumulativeFunction, NaiveBridgeCorrector, design, plots
+from skrecur import (
+    AndersenGillRate,
+    HurdleSeverityModel,
+    MeanCumulativeFunction,
+    NaiveBridgeCorrector,
+    design,
+    plots,
+)
 from skrecur.events import to_panels
-from skrecur.simulate import make_biomarker_trial, make_trial, run_study
+from skrecur.simulate import make_biomarker_trial, make_diary, make_trial, run_study
 
 ODD = "a.b[0] 'x' <i>: \\"
 
@@ -32,7 +39,12 @@ def charts(subjects):
         random_state=0,
         progress=False,
     )
+    arms, diary = make_diary(subjects // 20, n_days=100, random_state=0)
+    hurdle = HurdleSeverityModel("separate").fit(arms[:40], diary[:40])
     return {
+        "diary": plots.diary_heat_map(diary, arms["treatment"].map({0: "control", 1: ODD})),
+        "diary curves": plots.diary_curves(hurdle, "count", scale="response"),
+        "diary differences": plots.diary_curves({ODD: hurdle, "again": hurdle}, difference=True),
         "timelines": plots.event_timelines(y, X["treatment"]),
         "panel timelines": plots.event_timelines(to_panels(y, [0.25, 0.5, 0.75])),
         "mean functions": plots.mean_functions(

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 from skrecur.simulate import run_study
 
 
-def repeat(trial, replicates, seed=0):
+def repeat(trial, replicates, seed=0, batch=50):
     """A frame of what ``trial(rng)`` returns, a row per replicate."""
 
     def run(seeds):
@@ -18,7 +18,9 @@ def repeat(trial, replicates, seed=0):
             return [trial(np.random.default_rng(child)) for child in seeds]
 
     seeds = np.random.SeedSequence(seed).spawn(replicates)
-    batches = Parallel(n_jobs=-1)(delayed(run)(seeds[i : i + 50]) for i in range(0, replicates, 50))
+    batches = Parallel(n_jobs=-1)(
+        delayed(run)(seeds[i : i + batch]) for i in range(0, replicates, batch)
+    )
     return pd.DataFrame([row for batch in batches for row in batch])
 
 

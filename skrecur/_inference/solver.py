@@ -125,6 +125,8 @@ def newton(
     tol: float = 1e-8,
     free: Array | None = None,
     state: State | None = None,
+    longest_move: float = _LONGEST_MOVE,
+    noise: float = 0.0,
 ) -> Solution[State]:
     """Solve ``score = 0``, halving any step that does not help.
 
@@ -139,6 +141,8 @@ def newton(
         The parameters to solve for; the others stay at `start`.
     state
         The evaluation at `start`, if the caller has it.
+    noise
+        The error with which the objective is computed. A step may seem to lose this much.
     """
     value, none = start.astype(float), np.zeros(len(start), dtype=bool)
     index = np.flatnonzero(~none if free is None else free)
@@ -156,9 +160,9 @@ def newton(
         flat = abs(step @ state.score) < 1e-11 * size
         if flat and longest > 0.9 * last_move:
             return replace(here, infinite=move > 1e-2)
-        shortened = step * min(1.0, _LONGEST_MOVE / longest)
+        shortened = step * min(1.0, longest_move / longest)
         if iteration > max_iter or not (
-            found := _line_search(evaluate, value, state, shortened, index, size)
+            found := _line_search(evaluate, value, state, shortened, index, size, noise)
         ):
             break
         (value, state), last_move = found, longest
@@ -175,6 +179,7 @@ def _line_search(
     step: Array,
     index: Array,
     size: float,
+    noise: float,
 ) -> tuple[Array, State] | None:
 
     def merit(candidate: State) -> float:
@@ -184,7 +189,7 @@ def _line_search(
         return -abs(float(score @ solve(state.information[index][:, index], score)))
 
     target = merit(state)
-    target -= 1e-12 * (abs(target) + size)
+    target -= 1e-12 * (abs(target) + size) + noise
     for _ in range(_HALVINGS):
         with np.errstate(all="ignore"):
             trial = evaluate(value + step)

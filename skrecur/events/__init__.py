@@ -6,6 +6,7 @@ Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
 """
 
 from skrecur.events._crossover import split_crossover
+from skrecur.events._diary import from_diary
 from skrecur.events._exact import from_event_log, from_intervals, from_times, from_wide
 from skrecur.events._panels import from_panels
 from skrecur.events._reshape import censor_at, cut_at, remove_episodes, to_panels
@@ -16,6 +17,7 @@ __all__ = [
     "censor_at",
     "cut_at",
     "describe",
+    "from_diary",
     "from_event_log",
     "from_intervals",
     "from_panels",

@@ -63,20 +63,22 @@ def pack_exact(rows: Rows, spans: Spans, events: Events) -> Array:
     return y
 
 
-def pack_panels(rows: Rows, panels: Spans, counts: Array) -> Array:
+def pack_panels(rows: Rows, panels: Spans, counts: Array, severe: Array | None = None) -> Array:
     """Build an array of panel counts. NaN counts, and time outside the panels, are missed."""
     gaps = panels.complement(rows.start, rows.stop)
     row, visit = np.append(panels.row, gaps.row), np.append(panels.stop, gaps.stop)
     order = grouped.order_by(row, visit)
     sizes = np.bincount(row, minlength=len(rows))
-    y = _plain_array(rows, _PANEL)
+    fields = {"counts": counts} | ({} if severe is None else {"severe": severe})
+    y = _plain_array(rows, ("visits", *fields))
     y["count"] = grouped.totals(panels.row, np.nan_to_num(counts), len(rows))
     y["visits"] = _tuples(visit[order].tolist(), sizes)
-    # None rather than NaN, so that equal arrays compare equal.
-    stored = np.full(len(row), None)
-    observed = np.flatnonzero(~np.isnan(counts))
-    stored[observed] = counts[observed].astype(np.int64)
-    y["counts"] = _tuples(stored[order].tolist(), sizes)
+    for name, values in fields.items():
+        # None rather than NaN, so that equal arrays compare equal.
+        stored = np.full(len(row), None)
+        observed = np.flatnonzero(~np.isnan(values))
+        stored[observed] = values[observed].astype(np.int64)
+        y[name] = _tuples(stored[order].tolist(), sizes)
     return y
 
 
@@ -133,6 +135,8 @@ class Histories:
         The time at risk. For panel counts, each observed panel is one span.
     panels, panel_counts
         Every panel, and its count or NaN if it was missed. None for exact times.
+    severe
+        For a diary, whether each panel was a severe day, or NaN if it was not rated.
     """
 
     rows: Rows
@@ -140,6 +144,7 @@ class Histories:
     events: Events
     panels: Spans | None = None
     panel_counts: Array | None = None
+    severe: Array | None = None
 
     @classmethod
     def of(cls, y: Any) -> "Histories":
@@ -249,7 +254,8 @@ def _flatten_panels(y: Array, rows: Rows) -> Histories:
     wrong = (visit <= panels.start) | (grouped.closes(row) & (visit != rows.stop[row]))
     refuse(rows.subject[row[wrong]], "y has visits that do not fit the follow-up", _HAND_EDITED)
     events = Events(row, visit, counts).take(counts > 0)
-    return Histories(rows, panels.take(~np.isnan(counts)), events, panels, counts)
+    severe = _unravel(y["severe"])[1] if "severe" in (y.dtype.names or ()) else None
+    return Histories(rows, panels.take(~np.isnan(counts)), events, panels, counts, severe)
 
 
 def check_weights(sample_weight: ArrayLike | None, flat: Histories) -> Array:

@@ -54,8 +54,8 @@ class Assembly:
         y = pack_exact(rows, spans, Events.single(event_row, event_time))
         return self._covariates(source, spans), y
 
-    def panels(self, counts: Array) -> tuple[pd.DataFrame, Array]:
-        """Assemble panel counts, from the count of each line."""
+    def panels(self, counts: Array, severe: Array | None = None) -> tuple[pd.DataFrame, Array]:
+        """Assemble panel counts, from the count of each line and, for a diary, its severity."""
         lines = self._ordered_lines()
         subject, observed = self.table.subject[lines], ~np.isnan(counts[lines])
         # The covariates of a missed panel are often unknown, and never used: it joins the row
@@ -68,7 +68,11 @@ class Assembly:
         row = lead_row[lead]
         panels = Spans(row, self.start[lines], self.stop[lines])
         solid = panels.stop > panels.start
-        y = pack_panels(self._rows(lines, row, source), panels.take(solid), counts[lines][solid])
+        rows, rating = (
+            self._rows(lines, row, source),
+            None if severe is None else severe[lines][solid],
+        )
+        y = pack_panels(rows, panels.take(solid), counts[lines][solid], rating)
         return self._covariates(source, panels.take(solid & observed)), y
 
     def _ordered_lines(self) -> Array:

@@ -267,7 +267,8 @@ def _stored_spans(flat: Histories) -> Spans:
 def _repack(flat: Histories, rows: Rows, spans: Spans, source: Array, events: Events) -> Array:
     if flat.panel_counts is None:
         return pack_exact(rows, spans, events)
-    return pack_panels(rows, spans, flat.panel_counts[source])
+    severe = None if flat.severe is None else flat.severe[source]
+    return pack_panels(rows, spans, flat.panel_counts[source], severe)
 
 
 def _warn_of_emptied_subjects(flat: Histories, remaining: Spans) -> None:

@@ -19,6 +19,7 @@ def to_frame(y: Array, X: Covariates = None) -> pd.DataFrame:
     """Write an event array as a flat table.
 
     `from_intervals` reads exact times back from it, and `from_panels` reads panel counts.
+    A diary also has ``severe``, and `from_diary` reads it with ``day="stop"``.
 
     Parameters
     ----------
@@ -51,6 +52,9 @@ def to_frame(y: Array, X: Covariates = None) -> pd.DataFrame:
         outcome: pd.array(values[order], dtype="Int64") if flat.is_panel else values[order],
         "terminal": (rows.terminal & grouped.closes(lines.row)).astype(np.int64),
     }
+    if flat.severe is not None:
+        severe = np.append(flat.severe, np.full(len(marks.row), np.nan))
+        columns["severe"] = pd.array(severe[order], dtype="Int64")
     for name in ("baseline_count", "baseline_duration"):
         if not np.isnan(getattr(rows, name)).all():
             columns[name] = getattr(rows, name)

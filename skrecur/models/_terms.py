@@ -31,6 +31,8 @@ class Terms:
         As in `Estimates`.
     explained
         Terms whose dropping the model has already warned of, in its own words.
+    outcomes
+        How many outcomes the terms are spread over. Each subject informs all of them.
     """
 
     names: list[str]
@@ -41,6 +43,7 @@ class Terms:
     plain: Mapping[str, float] = field(default_factory=dict)
     explained: tuple[str, ...] = ()
     why_dropped: str = "constant, or determined by other columns, strata or time"
+    outcomes: int = 1
 
     @classmethod
     def of(cls, encoder: Encoder, scaling: Scaling, intercept: bool = False) -> Self:
@@ -90,7 +93,7 @@ class Terms:
                 [name not in self.explained for name in self.names], bool
             )
             self._warn(unexplained, infinite, used @ solved.unsettled, fragile)
-            _warn_of_few_clusters(*solved.influences.shape)
+            _warn_of_few_clusters(len(solved.influences), len(solved.value) // self.outcomes)
         unknown = dropped | infinite
         no_sandwich = len(solved.influences) < 2
 

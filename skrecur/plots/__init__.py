@@ -11,11 +11,14 @@ from skrecur.plots._design import (
     power_curves,
     visit_placement,
 )
+from skrecur.plots._diaries import diary_curves, diary_heat_map, severity_bias
 from skrecur.plots._fits import correction, forest, mean_functions, residuals, study_results
 
 __all__ = [
     "balance",
     "correction",
+    "diary_curves",
+    "diary_heat_map",
     "efficiency_contours",
     "event_timelines",
     "forest",
@@ -23,6 +26,7 @@ __all__ = [
     "panel_efficiency",
     "power_curves",
     "residuals",
+    "severity_bias",
     "study_results",
     "visit_placement",
 ]

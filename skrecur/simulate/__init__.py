@@ -2,6 +2,7 @@
 
 from skrecur.simulate._biomarkers import make_biomarker_trial
 from skrecur.simulate._cohorts import make_infant_cohort, make_visit_trial
+from skrecur.simulate._diaries import make_diary
 from skrecur.simulate._panel_trials import make_panel_trial
 from skrecur.simulate._score_tests import compare_score_tests
 from skrecur.simulate._study import Study, run_study
@@ -12,6 +13,7 @@ __all__ = [
     "compare_score_tests",
     "make_biomarker_trial",
     "make_crossover",
+    "make_diary",
     "make_infant_cohort",
     "make_panel_trial",
     "make_trial",
