@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo explore test lint benchmark validate
+.PHONY: demo explore test lint docs images check-install fuzz benchmark validate
 
 demo: $(VENV)/core.installed
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,18 @@ lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/docs.installed
+	$(BIN)/mkdocs build
+
+images: $(VENV)/docs.installed
+	$(BIN)/python tools/draw_docs.py
+
+check-install: $(VENV)/build.installed
+	$(BIN)/python tools/check_install.py
+
+fuzz: $(VENV)/core.installed
+	$(BIN)/python tools/fuzz_reader.py
 
 benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.andersen_gill
@@ -39,8 +51,10 @@ validate: $(VENV)/core.installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-EXTRAS_test := [test,explorer,browser,bayes]
+EXTRAS_test := [test,explorer,browser,bayes,cluster]
 EXTRAS_explorer := [explorer]
+EXTRAS_docs := [docs]
+EXTRAS_build := [build]
 EXTRAS_lint := [lint]
 EXTRAS_benchmark := [benchmark,explorer,bayes]
 

@@ -60,7 +60,7 @@ with left:
     )
 with right:
     curves = {name: partial(design.power, name, **trial) for name in ANALYSES}
-    show(plots.power_curves(curves, 1.5 * max(sizes.values()), target=target))
+    show(plots.power_curves(curves, 1.5 * max(sizes.values()), power=target))
 st.caption(
     "At the default settings the contours are Figure 1 of Cook, Wei and Yi (2005). Sizes are "
     "totals over two equal arms, for a two-sided test at 5%."

@@ -171,13 +171,13 @@ def test_predictions_agree_with_simulation_from_the_fit():
         for own in (control, treated - control)
         for part in (2 * own[0] - own[1], own[1] - own[0])
     ]
-    settings = {"variances": fitted.variances_, "correlation": fitted.correlations_, "missing": 0}
+    settings = {"variances": fitted.variances_, "correlation": fitted.correlations_, "missed": 0}
     X, y = make_diary(
         30_000, n_days=24, coefficients=np.transpose(lines), random_state=1, **settings
     )
     assert fitted.predict(X, 24).mean() == pytest.approx(y["count"].mean(), rel=0.02)
     severe = to_frame(y)["severe"].sum() / len(y)
-    assert fitted.predict(X, 24, "severe_days").mean() == pytest.approx(severe, rel=0.02)
+    assert fitted.predict(X, 24, outcome="severe_days").mean() == pytest.approx(severe, rel=0.02)
     assert_allclose(fitted.expected_counts(X[:2], y[:2]), fitted.predict(X[:2], 24))
 
 

@@ -1,6 +1,8 @@
 """Run every Python block of the docs, and compare what it prints with the block after it."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,3 +21,15 @@ def test_examples(page, capsys, tmp_path, monkeypatch):
     for code, output in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), names)
         assert capsys.readouterr().out.split() == output.split(), code
+
+
+@pytest.mark.parametrize(("name", "extra"), [("diaries", "numpyro"), ("pipelines", "distributed")])
+def test_examples_that_need_an_extra(name, extra, tmp_path):
+    """These are fenced as `py`. They run as one script with the page's other examples."""
+    pytest.importorskip(extra)
+    blocks = re.findall(
+        r"```(py|python)\n(.*?)```", (ROOT / "docs" / f"{name}.md").read_text("utf-8"), re.S
+    )
+    assert "py" in dict(blocks)
+    (tmp_path / "example.py").write_text("\n".join(code for _, code in blocks), "utf-8")
+    subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)

@@ -240,3 +240,8 @@ def test_other_forms_of_a_letter_are_one_label():
 def test_a_stray_byte_does_not_garble_the_rest():
     with pytest.raises(ValueError, match="stray byte in line 3"):
         read_table("arm,dose\nDäsé-Guçmébä,1\nx".encode() + b"\xe9,2\n")
+
+
+def test_rows_of_missing_values_are_no_data():
+    with pytest.raises(ValueError, match="no rows of data"):
+        read_table(b"a\nNA\nNA\n")

@@ -12,6 +12,7 @@ from skrecur.events import (
     from_panels,
     from_times,
     remove_episodes,
+    stack_types,
     to_frame,
     to_panels,
 )
@@ -41,6 +42,15 @@ def test_to_frame_keeps_changing_covariates_and_missed_panels():
         assert_same_events(round_trip(X, events)[1], events)
     with pytest.raises(ValueError, match="columns that the result needs: 'stop'"):
         to_frame(y, X.assign(stop=1))
+
+
+def test_stacked_types_are_stored_and_stacked_again():
+    X, y = build(trial_frame(), ["arm"])
+    X_stacked, stacked = stack_types(X, {"all": y, "again": y})
+    parts = to_frame(stacked, X_stacked).groupby("event_type")
+    roles = {name: name for name in ("subject", "start", "stop", "event", "terminal")}
+    types = {kind: from_intervals(part, **roles)[1] for kind, part in parts}
+    assert_same_events(stack_types(X, types)[1], stacked)
 
 
 def test_to_panels():

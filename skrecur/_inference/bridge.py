@@ -49,26 +49,27 @@ class Bridge:
         self.by_naive = np.vstack([lost, -(calibration.offset + spread)]) @ to_effect
         self.effect = effect
 
-    def calibration_influences(self, effect: Array) -> Array:
-        """Each cluster's influence on `shift` through the calibration, at these true effects."""
+    def calibration_influences(self, effect: Array, onto: Array) -> Array:
+        """Each cluster's influence on ``onto @ shift`` through the calibration, at `effect`."""
         calibration = self.calibration
         slope, factor = calibration.influences(effect)
         on_factor = (calibration.offset + calibration.residual @ effect) @ self._undo[
             calibration.noisy
         ]
-        result = slope @ np.column_stack([-self._undo.T, on_factor])
-        result[:, -1] -= factor
+        result = slope @ (np.column_stack([-self._undo.T, on_factor]) @ onto.T)
+        for row in np.flatnonzero(onto[:, -1]):
+            result[:, row] -= onto[row, -1] * factor
         return result
 
     def corrected(self) -> Solved:
         """The corrected parameters, with the double sandwich."""
         naive = self.naive
         slope = np.eye(len(naive.value)) + self.loading @ self.by_naive
-        own = self.calibration_influences(self.effect) @ self.loading.T
+        influences = self.calibration_influences(self.effect, self.loading)
         # A parameter without a variance must not take it from those that it does not touch.
         unknown = np.isnan(naive.influences[0])
         known = np.nan_to_num(naive.influences) if unknown.any() else naive.influences
-        influences = added(known @ slope.T, own)
+        influences[: len(known)] += known @ slope.T
         influences[:, (slope != 0) @ unknown] = np.nan
         return replace(
             naive,
@@ -82,7 +83,7 @@ class Bridge:
         """The naive parameters followed by `shift`, for the variance of a corrected mean."""
         naive = self.naive
         slope = np.vstack([np.eye(len(naive.value)), self.by_naive])
-        own = np.pad(self.calibration_influences(self.effect), ((0, 0), (len(naive.value), 0)))
+        own = self.calibration_influences(self.effect, np.eye(len(slope))[:, len(naive.value) :])
         return replace(
             naive,
             influences=added(naive.influences @ slope.T, own),
@@ -97,4 +98,6 @@ class Bridge:
 
     def _influences_at(self, value: Array) -> Array:
         """The calibration's influence on the corrected parameters, if they had this value."""
-        return self.calibration_influences(self._reads @ value)[:, :-1] @ self.loading[:, :-1].T
+        return self.calibration_influences(
+            self._reads @ value, np.pad(self.loading[:, :-1], ((0, 0), (0, 1)))
+        )

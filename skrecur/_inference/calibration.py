@@ -41,9 +41,13 @@ class Measured:
     share: Array
     clusters: Clusters
 
+    def columns(self, columns: Array) -> Array:
+        """Some columns in order, without a copy if they are all."""
+        return self.values if len(columns) == self.values.shape[1] else self.values[:, columns]
+
     def moments(self, columns: Array) -> tuple[Array, Array, Array]:
         """The means of some columns, their deviations from them, and their covariance."""
-        values = self.values if len(columns) == self.values.shape[1] else self.values[:, columns]
+        values = self.columns(columns)
         mean = self.share @ values
         centred = values - mean
         return mean, centred, gram(centred, self.share)
@@ -72,7 +76,10 @@ class AdditiveError:
     ) -> None:
         self.noisy, self._measured, self._used = noisy, measured, used
         self._error_influences, self._place = error_influences, np.searchsorted(used, noisy)
-        self._mean, _, self._covariance = measured.moments(used)
+        # The columns are standardised, so raw moments lose no digits and spare a centred copy.
+        values = measured.columns(used)
+        self._mean = measured.share @ values
+        self._covariance = gram(values, measured.share) - np.outer(self._mean, self._mean)
         self._error, self._precision = error, inverse(self._covariance)
         self.spread = inverse(self._precision[np.ix_(self._place, self._place)])
         self._lost = self._precision[:, self._place] @ error
@@ -87,15 +94,17 @@ class AdditiveError:
         """See `Calibration`."""
         measured, place, lost = self._measured, self._place, self._lost @ effect
         whole = len(self._used) == measured.values.shape[1]
-        centred = (measured.values if whole else measured.values[:, self._used]) - self._mean
-        fitted = measured.share * (centred @ lost)
-        change = scale_rows(fitted, centred)
-        change -= np.outer(measured.share, self._covariance @ lost)
-        factor = fitted
+        values = measured.columns(self._used)
+        factor = fitted = measured.share * (values @ lost - self._mean @ lost)
+        # Each row's change in the covariance is its own part, less a few outer products.
+        sizes, directions = [fitted, measured.share], [self._mean, self._covariance @ lost]
         if self._error_influences is not None:
             by_error = self._error_influences * effect
-            change[:, place] -= by_error
+            sizes += list(by_error.T)
+            directions += list(np.eye(len(lost))[place])
             factor = factor + by_error @ (effect - lost[place]) / 2
+        change = np.transpose(sizes) @ -np.array(directions)
+        change += fitted[:, None] * values
         slope = measured.clusters.total(change @ self._precision)
         pull = self._mean.copy()
         pull[place] -= self._error @ effect / 2

@@ -38,7 +38,7 @@ class Outcome:
     @cached_property
     def seen(self) -> Array:
         """Marks the units that have any such day."""
-        return self.days.any(axis=0)
+        return self.days.sum(axis=0) > 0
 
     @cached_property
     def sharpness(self) -> Array:

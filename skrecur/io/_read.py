@@ -73,11 +73,15 @@ def read_table(
     else:
         table = _binary.typed_table(data, kind, encoding)
         _limits.check_shape(*table.shape)
+    if not table.empty:
+        kept = {tidy(name).casefold() for name in as_list(text_columns)}
+        table = typed_columns(
+            tidy_names(table), used_separator, decimal, day_first, kept, keep_case
+        )
+        table = table.dropna(how="all", ignore_index=True)
     if table.empty:
         raise ValueError("The file has a header but no rows of data.")
-    kept = {tidy(name).casefold() for name in as_list(text_columns)}
-    table = typed_columns(tidy_names(table), used_separator, decimal, day_first, kept, keep_case)
-    return table.dropna(how="all", ignore_index=True)
+    return table
 
 
 def _content(source: Any) -> bytes:

@@ -92,7 +92,7 @@ class Calibrator:
                 f"Column {name!r} was dropped, or has an effect per segment. A noisy column needs "
                 "one coefficient of its own."
             )
-        values, size = self.measured.values[:, found[0]], len(self._labels)
+        values, size = self.measured.values[:, found[0]].copy(), len(self._labels)
         if ((values == values.min()) | (values == values.max())).all():
             raise categorical_error(name)
         if size < len(values):

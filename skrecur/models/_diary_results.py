@@ -100,7 +100,7 @@ class DiaryResults(RegressionModel):
             )
 
     def predict(
-        self, X: Covariates, horizon: float | None = None, outcome: str = "events"
+        self, X: Covariates, horizon: float | None = None, *, outcome: str = "events"
     ) -> Array:
         """Predict the events or the severe days in ``(0, horizon]``, over all random effects.
 
@@ -150,7 +150,7 @@ class DiaryResults(RegressionModel):
         is_count = table["outcome"] == "count"
         for name in ("estimate", "lower", "upper"):
             mean = truncated_mean(np.exp(table[name].clip(-40, 300)))
-            table[name] = mean.where(is_count, special.expit(table[name]))
+            table[name] = np.where(is_count, mean, special.expit(table[name]))
         return table.drop(columns="se")
 
     def curve_differences(

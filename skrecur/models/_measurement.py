@@ -47,7 +47,9 @@ class ErrorDescription:
         columns = {i: (name, frame.iloc[:, i]) for i, name in enumerate(_names(frame))}
         for name, positions, number in zip(self.noisy, self.repeats, self.averaged, strict=False):
             values = numbers(frame, positions)
-            used = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=1) <= number)
+            used = ~np.isnan(values)
+            if number < len(positions):
+                used &= np.cumsum(used, axis=1) <= number
             count = used.sum(axis=1)
             if not true and (short := (count > 0) & (count < number)).any():
                 warn(
@@ -60,7 +62,7 @@ class ErrorDescription:
         for name, position in zip(self.noisy, self.true_columns * true, strict=False):
             columns[_names(frame).index(name)] = name, frame.iloc[:, position]
         kept = [pair for i, pair in columns.items() if i not in self.true_columns]
-        return pd.DataFrame({name: values.array for name, values in kept})
+        return pd.DataFrame({name: values.array for name, values in kept}, copy=False)
 
 
 def _names(frame: pd.DataFrame) -> list[str]:
@@ -73,7 +75,7 @@ def numbers(frame: pd.DataFrame, positions: list[int]) -> Array:
         values = frame.iloc[:, position]
         if values.dtype.kind not in "iuf" and values.notna().any():
             raise categorical_error(column_name(values.name, position))
-    return frame.iloc[:, positions].to_numpy(dtype=float, na_value=np.nan)
+    return np.asfortranarray(frame.iloc[:, positions].to_numpy(dtype=float, na_value=np.nan))
 
 
 def categorical_error(name: str) -> ValueError:
@@ -169,7 +171,8 @@ def _replicates(frame: pd.DataFrame, value: Any) -> ErrorDescription:
 
 
 def _warn_if_shifted(pair: Array, names: list[str]) -> None:
-    gaps = np.diff(pair[np.isfinite(pair).all(axis=1)]).ravel()
+    gaps = pair[:, 1] - pair[:, 0]
+    gaps = gaps[np.isfinite(gaps)]
     if len(gaps) > 2 and abs(gaps.mean()) > gaps.std() * max(4 / np.sqrt(len(gaps)), 0.1):
         warn(
             f"The replicates {listing(names)} differ by {gaps.mean():.3g} on average. That counts "

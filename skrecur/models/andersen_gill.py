@@ -81,6 +81,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
     def __init__(
         self,
         ties: str = "breslow",
+        *,
         strata: Any = None,
         cov_type: str = "robust",
         alpha: float = 0.0,

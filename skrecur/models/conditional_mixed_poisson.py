@@ -85,6 +85,7 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionM
     def __init__(
         self,
         method: str = "conditional",
+        *,
         treatment: Any = None,
         max_iter: int = 100,
         tol: float = 1e-8,

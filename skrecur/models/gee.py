@@ -85,6 +85,7 @@ class GEELogisticIntervals(GEEModel):
     def __init__(
         self,
         correlation: str = "independence",
+        *,
         intervals: Any = None,
         events: str = "observed",
         interval_effects: bool = False,
@@ -217,6 +218,7 @@ class GEEPoissonCounts(GEEModel):
     def __init__(
         self,
         correlation: str = "independence",
+        *,
         intervals: Any = None,
         interval_effects: bool = False,
         cov_type: str = "robust",

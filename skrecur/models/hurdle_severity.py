@@ -158,7 +158,7 @@ class HurdleSeverityModel(DiaryResults):
             "dic_",
             "log_likelihood_",
         ):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self._length = self.period or WEEK
         cells = Cells.of(sample, self._length, per_subject=self.period is None)
         terms, kept = self._lay_out(sample, cells)

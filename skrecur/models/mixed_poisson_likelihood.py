@@ -90,7 +90,12 @@ class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
     """
 
     def __init__(
-        self, model: str = "marginal", treatment: Any = None, max_iter: int = 100, tol: float = 1e-8
+        self,
+        model: str = "marginal",
+        *,
+        treatment: Any = None,
+        max_iter: int = 100,
+        tol: float = 1e-8,
     ) -> None:
         self.model = model
         self.treatment = treatment

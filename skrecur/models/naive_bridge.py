@@ -92,6 +92,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
     def __init__(
         self,
         estimator: Any = None,
+        *,
         error_variance: Any = None,
         reliability: Any = None,
         replicates: Any = None,

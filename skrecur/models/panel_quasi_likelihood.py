@@ -90,6 +90,7 @@ class PanelQuasiLikelihood(RegressionModel):
     def __init__(
         self,
         baseline: str = "weibull",
+        *,
         segments: Any = None,
         treatment: Any = None,
         knots: Any = None,

@@ -226,7 +226,7 @@ def power_curves(
     curves: Mapping[str, Callable[[Array], ArrayLike]],
     max_subjects: float,
     *,
-    target: float | None = 0.8,
+    power: float | None = 0.8,
 ) -> Chart:
     """Draw power against the total number of subjects.
 
@@ -237,7 +237,7 @@ def power_curves(
         ``partial(design.power, "joint", **trial)``.
     max_subjects : float
         The end of the axis.
-    target : float, optional
+    power : float, optional
         Where to put a reference line.
 
     Returns
@@ -267,4 +267,4 @@ def power_curves(
             strokeDash=dashes,
         )
     )
-    return style.finish(lines, *([] if target is None else [style.reference_line(y=target)]))
+    return style.finish(lines, *([] if power is None else [style.reference_line(y=power)]))

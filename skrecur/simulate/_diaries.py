@@ -25,7 +25,7 @@ def make_diary(
     variances: Any = (44.0, 1.0, 13.0),
     correlation: Any = 0.5,
     autocorrelation: float = 0.0,
-    missing: float = 0.05,
+    missed: float = 0.05,
     random_state: Any = None,
 ) -> tuple[pd.DataFrame, Array]:
     """Simulate a two-arm diary from the model of `HurdleSeverityModel`.
@@ -47,7 +47,7 @@ def make_diary(
         Between each pair of them.
     autocorrelation : float, default=0.0
         Between one week's random effects and the next's. 1 gives an effect per subject.
-    missing : float, default=0.05
+    missed : float, default=0.05
         The chance that a day is missed.
     random_state : int or numpy.random.Generator, optional
         The seed.
@@ -62,7 +62,7 @@ def make_diary(
     check_number("n_subjects and n_days", [n_subjects, n_days], 1, whole=True)
     check_number("variances", variances)
     check_number("correlation and autocorrelation", np.append(correlation, autocorrelation), -1, 1)
-    check_number("missing", missing, 0, 1)
+    check_number("missed", missed, 0, 1)
     lines, matrix = np.asarray(coefficients, float), np.asarray(correlation, float)
     if (lines.shape, np.shape(variances)) != ((3, 4), (3,)) or matrix.shape not in ((), (3, 3)):
         raise ValueError("Give 3 × 4 coefficients, 3 variances, and one correlation or 3 × 3.")
@@ -86,7 +86,7 @@ def make_diary(
         rate - stats.truncexpon.ppf(rng.random(len(row)), rate).clip(0, rate)
     )
     counts *= rng.random(len(row)) < special.expit(presence)
-    counts[rng.random(len(row)) < missing] = np.nan
+    counts[rng.random(len(row)) < missed] = np.nan
     severe = np.where(counts > 0, rng.random(len(row)) < special.expit(severity), np.nan)
     rows = Rows(subject, np.zeros(n_subjects), np.full(n_subjects, float(n_days)))
     y = pack_panels(rows, Spans(row, day + 0.0, day + 1.0), counts, severe)

@@ -1,0 +1,120 @@
+"""Hostile data for every estimator: a right answer, or a warning or an error that says why not."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+import skrecur
+from skrecur.events import from_diary, from_times
+
+DAYS = 28
+# Refusals are long sentences of ours. Anything from deep in NumPy or SciPy is not.
+REFUSAL = re.compile(r"[A-Za-z].{25,}[.;:] .*\.$")
+ESTIMATORS = {
+    "andersen-gill": skrecur.AndersenGillRate(),
+    "efron, jackknife": skrecur.AndersenGillRate("efron", cov_type="jackknife"),
+    "conditional": skrecur.ConditionalMixedPoisson(),
+    "joint": skrecur.ConditionalMixedPoisson("joint", treatment="arm"),
+    "negative binomial": skrecur.MixedPoissonLikelihood(),
+    "joint likelihood": skrecur.MixedPoissonLikelihood("joint", treatment="arm"),
+    "panel": skrecur.PanelQuasiLikelihood(),
+    "panel spline": skrecur.PanelQuasiLikelihood("spline"),
+    "bridge": skrecur.NaiveBridgeCorrector(reliability={"x": 0.9}),
+    "logistic": skrecur.GEELogisticIntervals("exchangeable", intervals=7),
+    "poisson": skrecur.GEEPoissonCounts("ar1", intervals=7),
+    "hurdle": skrecur.HurdleSeverityModel(curve="linear"),
+    "mean function": skrecur.MeanCumulativeFunction(),
+}
+
+
+def ordinary(rng, size=30):
+    X = pd.DataFrame({"arm": np.arange(size) % 2, "x": rng.normal(size=size)})
+    return X, [DAYS * rng.random(n) for n in rng.negative_binomial(2, 0.2, size)]
+
+
+def hostile(case, rng):
+    X, times = ordinary(rng, {"one subject": 1, "two": 2, "five": 5, "wide": 6}.get(case, 30))
+    if case in ("one event", "no events"):
+        times = [[9.5] * (i == 3 and case == "one event") for i in range(len(X))]
+    elif case == "idle arm":
+        times = [own if arm else [] for own, arm in zip(times, X["arm"], strict=True)]
+    elif case == "outlier":
+        times[0] = DAYS * rng.random(10_000)
+    elif case == "ties":
+        times = [7 * np.ceil(own / 7) for own in times]
+    elif case == "one time":
+        times = [np.full(len(own), 14.0) for own in times]
+    extra = {"constant": {"c": 3.0}, "collinear": {"c": 2 * X["x"] - 1}}.get(case, {})
+    if case == "wide":
+        extra = {f"c{i}": rng.normal(size=len(X)) for i in range(10)}
+    return X.assign(**extra), times
+
+
+def fit(name, X, times):
+    model, rng = clone(ESTIMATORS[name]), np.random.default_rng(0)
+    if name == "hurdle":
+        counts = np.ravel([np.histogram(own, np.arange(DAYS + 1))[0] for own in times])
+        index = pd.MultiIndex.from_product([range(len(X)), range(1, DAYS + 1)], names=["id", "day"])
+        frame = index.to_frame().assign(
+            n=counts, bad=(counts > 0) & (rng.random(len(counts)) < 0.4)
+        )
+        y = from_diary(
+            frame.reset_index(drop=True), subject="id", day="day", count="n", severe="bad"
+        )[1]
+    else:
+        y = from_times(times, DAYS, baseline_count=rng.poisson(4, len(X)))
+    X = X[["arm"]] if name == "mean function" else X
+    return model.fit(X, y), X, y
+
+
+CASES = "one subject,two,five,wide,one event,no events,idle arm,outlier,ties,one time".split(",")
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_trouble_is_never_silent(name, case, seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            model, X, y = fit(name, *hostile(case, np.random.default_rng(seed)))
+        except ValueError as error:
+            assert type(error) is not np.linalg.LinAlgError and REFUSAL.match(str(error))
+            assert case not in ("ties", "outlier")
+            return
+        summary = model.summary()
+        numbers = summary.filter(["coef", "se", "mean"]).drop("dispersion", errors="ignore")
+        assert np.isfinite(model.predict(X)).all() and np.isfinite(model.score(X, y))
+    assert {w.category for w in caught} <= {UserWarning, ConvergenceWarning}, [
+        str(w) for w in caught
+    ]
+    assert np.isfinite(numbers).all(axis=None) or caught
+    assert case != "no events"
+
+
+REGRESSIONS = [name for name in ESTIMATORS if name != "mean function"]
+
+
+@pytest.mark.parametrize("case", ["constant", "collinear"])
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_a_redundant_column_is_named_and_changes_nothing(name, case):
+    X, times = hostile(case, np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="Dropped.*c'"):
+        model = fit(name, X, times)[0]
+    plain = fit(name, X[["arm", "x"]], times)[0]
+    assert_allclose(model.predict(X), plain.predict(X[["arm", "x"]]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_covariates_of_order_1e9(name):
+    X, times = ordinary(np.random.default_rng(0))
+    huge = X.assign(x=1e9 * X["x"] + 5e9)
+    plain, model = fit(name, X, times)[0], fit(name, huge, times)[0]
+    assert_allclose(model.predict(huge), plain.predict(X), rtol=1e-5)
+    assert_allclose(*(m.summary()["z"].filter(regex="x$|arm$") for m in (model, plain)), atol=1e-4)

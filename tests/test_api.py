@@ -1,0 +1,56 @@
+"""Pin the public names and signatures. After adding to them, run: python -m tests.test_api"""
+
+import importlib
+import inspect
+from pathlib import Path
+
+from skrecur import _flags
+
+PINNED = Path(__file__).parent / "data" / "api.txt"
+PARTS = (
+    "events datasets io metrics model_selection diagnostics nonparametric design simulate plots cli"
+)
+MODULES = ["skrecur", *(f"skrecur.{part}" for part in PARTS.split())]
+
+
+def public():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            yield f"{module.__name__}.{name}", thing
+            for key, member in inspect.getmembers(thing) if inspect.isclass(thing) else ():
+                member = getattr(member, "fget", member)
+                if key[0] != "_" and getattr(member, "__module__", "").startswith("skrecur"):
+                    yield f"{module.__name__}.{name}.{key}", member
+
+
+def signature(function):
+    whole = inspect.signature(function)
+    plain = [p.replace(annotation=p.empty) for p in whole.parameters.values() if p.name != "self"]
+    return inspect.Signature(plain)
+
+
+def lines():
+    flags = [f"skrecur fit {_flags.flag(name)}" for name in _flags.OPTIONS]
+    flags += [f"skrecur fit --model {name}" for name in _flags.MODELS]
+    return [f"{name}{signature(thing)}" for name, thing in public()] + flags
+
+
+def test_the_public_api_is_as_pinned():
+    assert lines() == PINNED.read_text("utf-8").splitlines()
+
+
+def test_everything_public_is_documented():
+    assert not [name for name, thing in public() if not inspect.getdoc(thing)]
+
+
+def test_an_argument_has_one_default_everywhere():
+    usual = {"level": 0.95, "significance": 0.05, "power": 0.8, "max_iter": 100, "null": 0.0}
+    usual |= dict.fromkeys(["random_state", "n_jobs", "sample_weight", "cluster", "horizon"])
+    for name, thing in public():
+        for key, parameter in signature(thing).parameters.items():
+            assert parameter.default == usual.get(key, parameter.default), (name, key)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(lines()) + "\n", "utf-8")
