@@ -21,9 +21,9 @@ SCENARIOS = {
 }
 
 
-def simulated(name, reliability, rng):
+def simulated(name, reliability, rng, subjects=1000):
     X, y = make_biomarker_trial(
-        1000, reliability=reliability, dropout=0.2, random_state=rng, **SCENARIOS[name]
+        subjects, reliability=reliability, dropout=0.2, random_state=rng, **SCENARIOS[name]
     )
     if "biomarker_2" in X:
         return X, y, NaiveBridgeCorrector(replicates=["biomarker", "biomarker_2"])
@@ -34,8 +34,8 @@ def simulated(name, reliability, rng):
     return X, y, NaiveBridgeCorrector(error_variance=error)
 
 
-def trial(name, reliability, rng):
-    X, y, model = simulated(name, reliability, rng)
+def trial(name, reliability, rng, subjects=1000):
+    X, y, model = simulated(name, reliability, rng, subjects)
     try:
         model.fit(X, y)
     except ValueError:
@@ -89,6 +89,22 @@ def closer_look():
     )
 
 
+def small_trials():
+    rows = []
+    for reliability in (0.33, 0.7):
+        results = repeat(partial(trial, "Uncentred", reliability, subjects=50), 2000)
+        rows.append(
+            {
+                "Reliability": reliability,
+                "Refused": percent(results["coef"].isna().mean()),
+                "Median bias": bias(results["coef"].median()),
+                "Coverage": percent(results["covered"].mean()),
+                "Of the baseline": percent(results["band"].mean()),
+            }
+        )
+    return table(rows)
+
+
 def resampled(X, y, model, rng):
     rows = rng.integers(len(y), size=len(y))
     model.fit(X.iloc[rows], y[rows])
@@ -111,6 +127,7 @@ def bootstrap():
 
 def main():
     publish("validation.md", "measurement_error", coverage(), closer_look())
+    publish("validation.md", "small_bridge", small_trials())
     publish("validation.md", "bootstrap", bootstrap())
 
 

@@ -1,5 +1,6 @@
 """Charts of fitted models."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,10 @@ from skrecur.plots import _style as style
 from skrecur.plots._style import Chart
 from skrecur.simulate import Study
 
-_NOT_EFFECTS = ("intercept", "shape", "dispersion", "interval:", "baseline:")
+_NOT_EFFECTS = re.compile(
+    r"(intercept|shape|dispersion)(:|$)|(interval|baseline):"
+    r"|(presence|count|severity):(intercept|(.*:)?time\d+)$"
+)
 
 
 def mean_functions(
@@ -90,11 +94,7 @@ def forest(
         ["ratio", "ratio_lower", "ratio_upper"]
     ].reset_index()
     if terms is None:
-        terms = [
-            t
-            for t in data["term"].unique()
-            if t.split(":")[0] not in _NOT_EFFECTS and not t.startswith(_NOT_EFFECTS[3:])
-        ][:30]
+        terms = [t for t in data["term"].unique() if not _NOT_EFFECTS.match(t)][:30]
     data = data[data["term"].isin(terms)]
     drawable = np.isfinite(data.iloc[:, 2:]).all(axis=1) & (data["ratio_lower"] > 0)
     if not drawable.any():
