@@ -103,6 +103,7 @@ REGRESSIONS = [name for name in ESTIMATORS if name != "mean function"]
 
 @pytest.mark.parametrize("case", ["constant", "collinear"])
 @pytest.mark.parametrize("name", REGRESSIONS)
+@pytest.mark.filterwarnings("ignore:A variance is 0")
 def test_a_redundant_column_is_named_and_changes_nothing(name, case):
     X, times = hostile(case, np.random.default_rng(0))
     with pytest.warns(UserWarning, match="Dropped.*c'"):
@@ -112,6 +113,7 @@ def test_a_redundant_column_is_named_and_changes_nothing(name, case):
 
 
 @pytest.mark.parametrize("name", REGRESSIONS)
+@pytest.mark.filterwarnings("ignore:A variance is 0")
 def test_covariates_of_order_1e9(name):
     X, times = ordinary(np.random.default_rng(0))
     huge = X.assign(x=1e9 * X["x"] + 5e9)

@@ -126,6 +126,7 @@ def test_the_likelihood_agrees_with_brute_force(link, angles):
 
 
 @pytest.mark.parametrize(("link", "period"), [("shared", 7), ("multivariate", 7), ("shared", None)])
+@pytest.mark.filterwarnings("ignore:A variance is 0")
 def test_derivatives_agree_with_differences(link, period):
     X, y = make_diary(30, n_days=21, variances=(4, 0.5, 2), autocorrelation=1, random_state=1)
     fitted = straight(link, period=period, treatment=[]).fit(X, y)
@@ -196,7 +197,7 @@ def test_the_band_of_the_mean_is_the_delta_method(data, model):
 def test_results_are_consistent(data, model):
     summary, differences = model.summary(), model.curve_differences()
     average = differences.groupby("outcome", sort=False)["estimate"].mean()
-    assert_allclose(average, model.coef_[::2])
+    assert_allclose(average, model.coef_[::2], atol=5e-3)
     assert_allclose(model.coef_, summary["coef"].filter(regex=r":(treatment|age)$"))
     assert [model.wald_test(t).df for t in ("age", "severity:age", "treatment:time")] == [3, 1, 3]
     wald, score = model.wald_test("count:age"), model.score_test("count:age")
@@ -241,13 +242,63 @@ def test_splines_follow_a_bend_and_cross_validate():
     assert np.isfinite(cross_val_score(straight(), X, y, cv=3, error_score="raise")).all()
 
 
-def test_an_arm_without_severe_days_is_named():
-    X, y = make_diary(30, n_days=28, variances=(2, 0.3, 1), random_state=0)
-    frame = to_frame(y, X)
-    frame.loc[frame["treatment"] == 1, "severe"] = 0
-    y = from_diary(frame, subject="subject", day="stop", count="count", severe="severe")[1]
-    with pytest.warns(ConvergenceWarning, match="severity:treatment"):
-        straight(treatment=[]).fit(X, y)
+def edited(change, seed=1):
+    X, y = make_diary(30, n_days=56, variances=(4, 0.5, 2), random_state=seed)
+    roles = {"subject": "subject", "day": "stop", "count": "count", "severe": "severe"}
+    return from_diary(change(to_frame(y, X)), **roles, covariates="treatment")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_arm_without_severe_days_is_named(seed):
+    X, y = edited(lambda f: f.assign(severe=f["severe"] * (f["treatment"] == 0)), seed)
+    with pytest.warns(UserWarning) as caught:
+        errors = straight().fit(X, y).summary()["se"]
+    assert any(w.category is ConvergenceWarning and "severity:treatment" in str(w) for w in caught)
+    assert np.isnan(errors["severity:treatment"]) and errors["severity:intercept"] < 1
+
+
+def test_a_constant_outcome_gives_no_inference():
+    with pytest.warns(UserWarning) as caught:
+        fitted = straight().fit(*edited(lambda f: f.assign(count=f["count"].clip(0, 1))))
+    assert "No day has more than one event" in str(caught[0].message)
+    assert fitted.summary()["se"].filter(like="count").isna().all()
+    assert fitted.association_test().df == 1
+
+
+def test_a_thin_tail_does_not_spoil_the_average_effect():
+    short, tailed = (
+        HurdleSeverityModel("separate").fit(
+            *edited(lambda f, n=n: f[(f.stop <= 35) | (f.subject < n)])
+        )
+        for n in (0, 4)
+    )
+    assert_allclose(np.diag(tailed.covariance_) ** 0.5, np.diag(short.covariance_) ** 0.5, rtol=0.3)
+
+
+def test_what_no_day_informs_is_not_reported():
+    with pytest.warns(UserWarning, match="Dropped 'severity:treatment'"):
+        fitted = straight().fit(
+            *edited(lambda f: f.assign(severe=f.severe.where(f.treatment == 0)))
+        )
+    with pytest.warns(UserWarning, match="No data bear on severity"):
+        assert fitted.curve_differences([20])["estimate"].isna().tolist() == [False, False, True]
+    with pytest.warns(UserWarning, match="a guess"):
+        fitted.predict(pd.DataFrame({"treatment": [1]}), outcome="severe_days")
+    X, y = edited(lambda f: f[f["stop"].between(29, 52)])
+    late = straight("separate").fit(X, y)
+    assert late.curves()["time"].unique().tolist() == [31.5, 38.5, 45.5, 50.5]
+    with pytest.warns(UserWarning, match="cover days 29 to 52"):
+        late.predict(X)
+
+
+def test_boundaries_and_coded_arms_warn():
+    X, y = make_diary(30, n_days=28, variances=(4, 0, 0), correlation=0, random_state=0)
+    with pytest.warns(UserWarning, match="no standard error"):
+        fitted = straight().fit(X, y)
+    assert fitted.summary()["se"][-3:].isna().any()
+    assert np.isfinite(fitted.predict_mean_function(X, [9], return_interval=True)).all()
+    with pytest.warns(UserWarning, match="more than two arms"):
+        straight("separate").fit(*edited(lambda f: f.assign(treatment=f["subject"] % 3)))
 
 
 @pytest.mark.parametrize(

@@ -173,12 +173,21 @@ class Hurdle:
             partial(self.evaluate, rule=rule),
             start,
             reach=np.concatenate([*reach, np.ones(3), np.full(len(start) - self.width - 3, 0.2)]),
-            size=float(self.weight.sum()),
+            # The quadrature's error hides gains long before rounding does.
+            size=1e3 * float(self.weight.sum()),
             longest_move=4.0,
             free=free,
             noise=rule[2] * np.sqrt(self.weight @ self.weight),
             **options,
         )
+
+    def runaway(self, solution: Solution[State]) -> Array:
+        """The direction in which coefficients run to infinity: there the information is gone."""
+        own = slice(self.width)
+        roots, vectors = np.linalg.eigh(solution.state.observed[own, own] / self.weight.mean())
+        gone = vectors[:, roots < 1e-4]
+        # Unequal multiples keep one direction from cancelling another in some term.
+        return gone @ np.sqrt(1 + np.arange(gone.shape[1]))
 
     def influences(self, value: Array, state: State) -> Array:
         """Each cluster's influence, corrected for its leverage (Mancl and DeRouen 2001)."""
@@ -217,6 +226,10 @@ class Hurdle:
     def association_test(self, **options: Any) -> ChiSquareTest:
         """The robust score test that the three covariances are zero."""
         scores = self.clusters.total(self._from_independence(exact=True, **options)[1])
+        varies = np.array([not outcome.is_constant for outcome in self.outcomes])
+        if varies.sum() < 2:
+            raise ValueError("Only one outcome varies, so there is no association to test.")
+        scores = scores[:, varies[PAIRS[0]] & varies[PAIRS[1]]]
         return chi_square(scores.sum(axis=0), sandwich(scores))
 
 

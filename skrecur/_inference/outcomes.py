@@ -40,6 +40,11 @@ class Outcome:
         """Marks the units that have any such day."""
         return self.days.sum(axis=0) > 0
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether every day is at the same end of the outcome's range."""
+        return bool((self.total == self.days).all() or not self.total.any())
+
     @cached_property
     def sharpness(self) -> Array:
         """About the greatest curvature of each unit's log-likelihood, where it has mass."""

@@ -83,6 +83,8 @@ def from_diary(
         "Keep one row per day. If ids repeat across centres, list both columns in subject=.",
     )
     source = table.column(severe)
+    if source.dtype.kind == "O":
+        source = source.astype(object).mask(source.astype(object).isin(["", " "]))
     rating = parse_numbers(source)
     odd = source.notna().to_numpy() & ~np.isin(rating, (0, 1))
     refuse(

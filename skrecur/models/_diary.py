@@ -71,8 +71,8 @@ class Cells:
 class Curves:
     """Curves in time for each arm.
 
-    The time columns average zero over the diary, so the intercept and each arm's coefficient
-    describe the whole of it.
+    The time columns average zero over the recorded days, so the intercept and each arm's
+    coefficient describe the whole of it.
 
     Attributes
     ----------
@@ -86,7 +86,7 @@ class Curves:
     arms: Array
 
     @classmethod
-    def learn(cls, midpoints: Array, curve: str, knots: Any, arms: Array) -> Self:
+    def learn(cls, midpoints: Array, weight: Array, curve: str, knots: Any, arms: Array) -> Self:
         """Place the knots among the distinct midpoints of the periods."""
         low, high = midpoints[0], midpoints[-1]
         degree = min(3 if curve == "spline" else 1, len(midpoints) - 1)
@@ -99,7 +99,7 @@ class Curves:
             knots = np.quantile(midpoints, np.linspace(0, 1, knots + 2)[1:-1])
         edges = np.full(degree + 1, low), np.unique(knots), np.full(degree + 1, max(high, low + 1))
         plain = cls(np.concatenate(edges), degree, np.zeros(1), arms)
-        return cls(plain.knots, degree, plain.basis(midpoints).mean(axis=0), arms)
+        return cls(plain.knots, degree, weight @ plain.basis(midpoints) / weight.sum(), arms)
 
     def basis(self, days: Array) -> Array:
         """Days × time columns. Outside the diary they keep their first or last values."""

@@ -10,14 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrecur._inference.daily_means import daily_mean
 from skrecur._inference.hypothesis import normal_quantile
-from skrecur._inference.outcomes import COUNT, NAMES, SEVERITY, truncated_mean
+from skrecur._inference.outcomes import COUNT, NAMES, PRESENCE, SEVERITY, truncated_mean
 from skrecur._messages import check_choice, warn
 from skrecur._typing import Array, Covariates
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
 from skrecur.models._base import no_interval
 from skrecur.models._design import Namer
-from skrecur.models._diary import Curves
+from skrecur.models._diary_layout import Layout
 from skrecur.models._regression import RegressionModel
 
 _DELTA = 1e-5
@@ -26,10 +26,7 @@ _DELTA = 1e-5
 class DiaryResults(RegressionModel):
     """The results of a hurdle model, whose terms are three like blocks and then the spreads."""
 
-    _curves: Curves
-    _length: int
-    # A row of covariates for each arm, with the other covariates at their means.
-    _arms: dict[Any, Array]
+    _layout: Layout
     # Chains × draws × terms, after MCMC.
     _draws: Array | None
     _effects: pd.DataFrame
@@ -37,15 +34,18 @@ class DiaryResults(RegressionModel):
     def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
         return self._encoder.transform(frame, namer, lenient)
 
-    def _columns(self, covariates: Array, days: Array) -> Array:
-        return np.column_stack([np.ones(len(days)), self._curves.design(covariates, days)])
-
     def _daily(self, covariates: Array, last: float, other: int) -> tuple[Array, Array, Array, Any]:
         """Distinct rows × periods × columns; each row's place; the terms used; their function."""
         distinct, index = np.unique(covariates, axis=0, return_inverse=True)
-        periods = int(min(last, self._longest_follow_up) // self._length) + 1
-        days = np.tile((np.arange(periods) + 0.5) * self._length, len(distinct))
-        design = self._columns(np.repeat(distinct, periods, axis=0), days)
+        layout = self._layout
+        days = layout.midpoints(layout.periods[: int(last // layout.length) + 1])
+        periods = len(days)
+        design = layout.design(np.repeat(distinct, periods, axis=0), np.tile(days, len(distinct)))
+        if (layout.unknown(PRESENCE, design) | layout.unknown(other, design)).any():
+            warn(
+                "The diaries have no days like some of those predicted, such as an arm's last "
+                "weeks. The dropped terms count as 0 there, which is a guess."
+            )
         width, value = design.shape[1], self._estimates.value
         own = np.arange(width)
         used = np.concatenate(
@@ -62,8 +62,8 @@ class DiaryResults(RegressionModel):
 
     def _days_by(self, times: Array, periods: int) -> Array:
         """Periods × times: the days of each that have passed. The last period has no end."""
-        longest = np.append(np.full(periods - 1, self._length), np.inf)
-        return (times - self._length * np.arange(periods)[:, None]).clip(0, longest[:, None])
+        longest = np.append(np.full(periods - 1, self._layout.length), np.inf)
+        return (times - self._layout.length * np.arange(periods)[:, None]).clip(0, longest[:, None])
 
     def _mean(self, encoded: Array, times: Array, other: int = COUNT) -> Array:
         design, index, _, rates = self._daily(encoded, times.max(), other)
@@ -90,13 +90,20 @@ class DiaryResults(RegressionModel):
     def _covariance(self, naive: bool = False) -> Array:
         estimates = self._estimates
         covariance = estimates.naive_covariance if naive else estimates.covariance
-        return np.where(estimates.dropped | estimates.dropped[:, None], 0.0, covariance)
+        # Dropped terms, and spreads at a boundary, are taken as fixed.
+        fixed = estimates.dropped.copy()
+        fixed[-6:] |= np.isnan(covariance.diagonal()[-6:]) & (len(self._solved.influences) > 1)
+        return np.where(fixed | fixed[:, None], 0.0, covariance)
 
     def _check_horizon(self, encoded: Any, times: Array) -> None:
-        if times.max() > self._longest_follow_up:
+        self._check_days(np.append(0.0, times))
+
+    def _check_days(self, days: Array) -> None:
+        first, last = self._layout.first, self._layout.last
+        if days.min() < first or days.max() > last:
             warn(
-                f"The diaries end on day {self._longest_follow_up:g}. Later days are predicted "
-                "at the rate of the last period."
+                f"The diaries cover days {first + 1:g} to {last:g}. Outside them, each curve "
+                "keeps its nearest value."
             )
 
     def predict(
@@ -172,23 +179,30 @@ class DiaryResults(RegressionModel):
 
     def _curve_table(self, times: Any, level: float, differences: bool) -> pd.DataFrame:
         check_is_fitted(self)
+        layout, quantile = self._layout, normal_quantile(level)
         if times is None:
-            times = np.arange(0, self._longest_follow_up, self._length) + self._length / 2
-        else:
-            self._check_horizon(None, check_times(times, "times"))
-        days, quantile = check_times(times, "times"), normal_quantile(level)
+            times = layout.midpoints(layout.periods[int(layout.first // layout.length) :])
+        if not len(days := check_times(times, "times")):
+            raise ValueError("times is empty. Give at least one day, or leave it out.")
+        self._check_days(days)
         designs = {
-            arm: self._columns(np.tile(row, (len(days), 1)), days)
-            for arm, row in self._arms.items()
+            arm: layout.design(np.tile(row, (len(days), 1)), days)
+            for arm, row in layout.arms.items()
         }
-        if differences:
-            first = designs.pop(next(iter(designs)))
-            if not designs:
-                raise ValueError("There is one arm, so no difference. Name the arms in treatment=.")
-            designs = {arm: design - first for arm, design in designs.items()}
+        reference = designs.pop(next(iter(designs))) if differences else None
+        if not designs:
+            raise ValueError("There is one arm, so no difference. Name the arms in treatment=.")
         tables = []
         for k, outcome in enumerate(NAMES):
             for arm, design in designs.items():
+                unknown = layout.unknown(k, design)
+                if reference is not None:
+                    design, unknown = design - reference, unknown | layout.unknown(k, reference)
+                if unknown.any():
+                    warn(
+                        f"No data bear on {outcome} at some times, for arm {arm!r}. There it is "
+                        "NaN."
+                    )
                 own = slice(k * design.shape[1], (k + 1) * design.shape[1])
                 estimate = design @ self._estimates.value[own]
                 se = np.sqrt(np.sum(design @ self._covariance()[own, own] * design, axis=1).clip(0))
@@ -196,6 +210,7 @@ class DiaryResults(RegressionModel):
                 if self._draws is not None:
                     lower, upper = credible(self._draws[:, :, own] @ design.T, level)
                 columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+                columns = {name: np.where(unknown, np.nan, v) for name, v in columns.items()}
                 keys = {"outcome": outcome, "arm": [arm] * len(days), "time": days}
                 tables.append(pd.DataFrame(keys | columns))
         return pd.concat(tables, ignore_index=True)

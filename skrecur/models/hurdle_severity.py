@@ -1,7 +1,5 @@
 """Zero-heavy diary counts, jointly with their severities."""
 
-from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,26 +9,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._inference.hurdle import Hurdle
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
-from skrecur._inference.linear import among_kept, gram, independent_columns, inverse
+from skrecur._inference.linear import among_kept, inverse
 from skrecur._inference.links import LINKS, PAIRS, correlation_matrix, jacobian
 from skrecur._inference.outcomes import COUNT, NAMES
 from skrecur._inference.posterior import mixing, sample_posterior
-from skrecur._inference.sandwich import Clusters, sandwich
+from skrecur._inference.sandwich import sandwich
 from skrecur._inference.solver import Solved
 from skrecur._messages import check_choice, check_number, listing, warn
 from skrecur._typing import Array
-from skrecur.models._design import Levels, Scaling, find_columns
-from skrecur.models._diary import WEEK, Cells, Curves
+from skrecur.models._diary import WEEK, Cells
+from skrecur.models._diary_layout import SPREADS, Layout
 from skrecur.models._diary_results import DiaryResults, credible
 from skrecur.models._sample import Sample
 from skrecur.models._terms import Terms
 
-_SPREADS = [
-    *(f"variance:{name}" for name in NAMES),
-    *(f"correlation:{NAMES[i]},{NAMES[j]}" for i, j in zip(*PAIRS, strict=True)),
-]
+_CONSTANT = ("Every day has events", "No day has more than one event", "All rated days are alike")
 
 
 class HurdleSeverityModel(DiaryResults):
@@ -75,7 +69,7 @@ class HurdleSeverityModel(DiaryResults):
     ----------
     coef_, covariance_, naive_covariance_ : numpy.ndarray
         The covariates' effects on presence, then on the count, then on severity. An arm's is its
-        difference averaged over time. After MCMC, the posterior mean and covariance.
+        difference averaged over all recorded days. After MCMC, the posterior mean and covariance.
     intercept_, variances_ : numpy.ndarray of shape (3,)
         The average level of each outcome, and the variance of its random effect.
     correlations_ : numpy.ndarray of shape (3, 3)
@@ -159,9 +153,18 @@ class HurdleSeverityModel(DiaryResults):
             "log_likelihood_",
         ):
             self.__dict__.pop(name, None)
-        self._length = self.period or WEEK
-        cells = Cells.of(sample, self._length, per_subject=self.period is None)
-        terms, kept = self._lay_out(sample, cells)
+        length = self.period or WEEK
+        cells = Cells.of(sample, length, per_subject=self.period is None)
+        self._learn_design(sample)
+        shape = {"treatment": self.treatment, "curve": self.curve, "knots": self.knots}
+        self._layout = Layout(sample, cells, self._encoder, length, LINKS[self.link], **shape)
+        self._problem, terms, kept = self._layout.problem, self._layout.terms, self._layout.kept
+        for name, outcome, cause in zip(NAMES, cells.outcomes, _CONSTANT, strict=True):
+            if outcome.is_constant:
+                warn(
+                    f"{cause}, so the diaries say nothing about {name}. Use the other outcomes "
+                    "only."
+                )
         infer = self._maximise if self.inference == "ml" else self._sample
         effects = infer(sample, cells, terms, kept)
         subject = sample.flat.rows.subject[cells.row[0]]
@@ -177,79 +180,6 @@ class HurdleSeverityModel(DiaryResults):
             smoothed = self.correlations_ + 1e-12 * np.eye(3)
             self.shared_share_ = (1 - 1 / np.diag(inverse(smoothed))).clip(0, 1)
 
-    def _find_arms(self, sample: Sample, covariates: Array) -> Array:
-        """Note a row of covariates for each arm, and give the columns that tell arms apart."""
-        frame, mean = sample.frame, np.average(covariates, axis=0, weights=sample.weight)
-        if self.treatment is not None:
-            chosen = find_columns(frame, self.treatment, "treatment")
-        else:
-            first = frame.iloc[:, 0] if frame.shape[1] else pd.Series()
-            chosen = (
-                [0]
-                if first.nunique() == 2 or (first.dtype.kind == "O" and first.nunique() > 2)
-                else []
-            )
-        arms, levels = (
-            self._encoder.positions(chosen),
-            Levels.learn(frame, chosen, sample.name_subjects),
-        )
-        if len(chosen) > 1 or len(levels.labels) > min(len(arms) + 1, 12):
-            raise ValueError(
-                f"The arms ({levels.name!r}) must be one categorical or two-valued column, with at "
-                "most 12 levels. Name such a column in treatment=, or give treatment=[]."
-            )
-        codes = levels.codes(frame, sample.name_subjects, False, "")
-        rows = covariates[np.unique(codes, return_index=True)[1]]
-        rows = np.where(np.isin(np.arange(len(mean)), arms), rows, mean)
-        self._arms = dict(zip(levels.labels.tolist(), rows, strict=True))
-        return arms
-
-    def _lay_out(self, sample: Sample, cells: Cells) -> tuple[Terms, Array]:
-        """Set up the likelihood; give the terms, and mark the coefficients that are estimable."""
-        self._learn_design(sample)
-        covariates = self._encoder.transform(sample.frame, sample.name_subjects)
-        days = (cells.period.ravel() + 0.5) * self._length
-        arms = self._find_arms(sample, covariates)
-        self._curves = Curves.learn(np.unique(days), self.curve, self.knots, arms)
-        columns = self._curves.design(covariates[cells.row.ravel()], days)
-        names, blocks, designs, kept = self._curves.names(self._encoder.terms), [], [], []
-        for name, outcome in zip(NAMES, cells.outcomes, strict=True):
-            weight = (outcome.days * sample.weight[cells.row]).ravel()
-            scaling = Scaling.learn(columns[weight > 0], weight[weight > 0])
-            design = np.column_stack([np.ones(len(days)), scaling.apply(columns)])
-            design[weight == 0] = 0.0
-            kept.append(independent_columns(gram(design, weight)))
-            designs.append(design[:, kept[-1]].reshape(*cells.row.shape, -1))
-            block = Terms.linear(names, scaling, True, {})
-            blocks.append(replace(block, names=[f"{name}:{term}" for term in block.names]))
-        first = cells.row[0]
-        clusters = Clusters(sample.clusters.of_row[first], sample.clusters.size)
-        weight = sample.weight[first]
-        self._problem = Hurdle(cells.outcomes, designs, weight, clusters, LINKS[self.link])
-        own = 1 + np.arange(covariates.shape[1]) + (len(names) + 1) * np.arange(3)[:, None]
-        terms = replace(
-            reduce(Terms.then, blocks),
-            covariates=own.ravel(),
-            groups=self._term_groups(names),
-            why_dropped="constant or determined by other columns, on the days with that outcome",
-            explained=tuple(_SPREADS),
-            outcomes=3,
-        )
-        return reduce(Terms.with_plain, _SPREADS, terms), np.concatenate(kept)
-
-    def _term_groups(self, names: list[str]) -> dict[str, list[str]]:
-        """A column's name stands for its terms in all outcomes; ``severity:name`` for one."""
-        plain = self._encoder.groups | {
-            f"{name}:time": [n for n in names if n.rpartition(":time")[0] in terms]
-            for name, terms in self._encoder.groups.items()
-        }
-        groups: dict[str, list[str]] = {}
-        for name, terms in plain.items():
-            for outcome in NAMES if terms else ():
-                groups[f"{outcome}:{name}"] = [f"{outcome}:{term}" for term in terms]
-                groups[name] = groups.get(name, []) + groups[f"{outcome}:{name}"]
-        return groups
-
     def _with_spreads(self, kept: Array) -> Array:
         return np.concatenate([kept, [True] * 3, [self.link != "separate"] * 3])
 
@@ -260,21 +190,40 @@ class HurdleSeverityModel(DiaryResults):
         self._value, self._draws, self.n_iter_ = value, None, solution.iterations
         size = kept.sum()
         carry = block_diag(np.eye(width), jacobian(problem.link.components, value[width:]))[:size]
-        # The angles wander where the data do not identify them, as at no correlation.
-        runaway = solution.step[:width] * solution.infinite[:width].any()
+        runaway = np.append(problem.runaway(solution), np.zeros(6))
+        for k, (outcome, block) in enumerate(zip(problem.outcomes, problem.blocks, strict=True)):
+            if outcome.is_constant:
+                runaway[block] = np.sqrt(2 + np.arange(block.stop - block.start))
+                runaway[width:][_involving(np.arange(3) == k)] = 1.0
         solved = Solved(
             kept,
             np.append(value[:width], problem.link.components(value[width:]))[:size],
             problem.influences(value, state) @ carry.T,
             carry @ inverse(state.observed) @ carry.T,
-            np.pad(runaway, (0, size - width)),
+            runaway[:size],
             solution.unsettled.any() & (np.abs(carry @ solution.step) > self.tol),
         )
         self._report(terms, solved)
+        self._note_boundaries(problem.link.components(value[width:]))
         self.log_likelihood_ = state.objective - cells.log_factorials
         if self.link == "shared":
             self._note_shared(problem.link.loadings(value[width:])[:, 3], value[width:][:3] ** 2)
         return problem.effects(value, state)
+
+    def _note_boundaries(self, spreads: Array) -> None:
+        """A spread at the end of its range has no standard error that means anything."""
+        at_end = _involving(spreads[:3] < 1e-3) | np.append(
+            [False] * 3, np.abs(spreads[3:]) > 0.999
+        )
+        at_end &= np.isfinite(self._estimates.covariance.diagonal()[-6:])
+        if at_end.any():
+            for matrix in (self._estimates.covariance, self._estimates.naive_covariance):
+                matrix[-6:][at_end] = matrix[:, -6:][:, at_end] = np.nan
+            warn(
+                "A variance is 0 or a correlation is ±1, so "
+                f"{listing(np.array(SPREADS)[at_end], 6)} has no standard error. The other terms "
+                "are unaffected; to test the correlations, use association_test."
+            )
 
     def _note_shared(self, shared: Array, variances: Array) -> None:
         """Describe the shared effect, from the outcomes' loadings on a standard normal."""
@@ -376,7 +325,7 @@ class HurdleSeverityModel(DiaryResults):
         Returns
         -------
         ChiSquareTest
-            On 3 degrees of freedom.
+            On 3 degrees of freedom, or on 1 if an outcome is constant.
         """
         check_is_fitted(self)
         return self._problem.association_test(**self._options)
@@ -392,3 +341,8 @@ class HurdleSeverityModel(DiaryResults):
             among_kept(terms, self._solved.kept),
             null / self._terms.transform[terms, terms],
         )
+
+
+def _involving(outcomes: Array) -> Array:
+    """Marks the variances and correlations of the marked outcomes."""
+    return np.append(outcomes, outcomes[PAIRS[0]] | outcomes[PAIRS[1]])
