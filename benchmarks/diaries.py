@@ -13,13 +13,14 @@ def main():
     large = make_diary(370, random_state=0)
     scaled = best_time(lambda: HurdleSeverityModel().fit(*large), 1)[0]
     general = best_time(lambda: HurdleSeverityModel("multivariate").fit(X, y), 1)[0]
-    draws = 1500
+    draws = 1000
     while True:
         model = HurdleSeverityModel(inference="mcmc", n_draws=draws, random_state=0)
         sampled, posterior = best_time(lambda model=model: model.fit(X, y).summary(), 1)
         if (least := posterior["ess"].min()) >= 400:
             break
-        draws = int(draws * 480 / least)
+        print(f"{draws} draws per chain gave an effective sample size of {least:.0f}.", flush=True)
+        draws = int(draws * min(480 / least, 4))
     apart = np.abs(posterior["coef"] - fitted.summary()["coef"]) / posterior["se"]
     widths = fitted.summary()["naive_se"] / posterior["se"]
     # Only the kept draws are scaled down to the target; warm-up is needed whatever their number.

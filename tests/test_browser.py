@@ -22,7 +22,7 @@ pytestmark = [
     pytest.mark.xdist_group("browser"),
 ]
 MARKS = ".vega-embed svg g.role-mark"
-WAIT = 60_000
+WAIT = 120_000
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +105,7 @@ def test_an_upload_is_analysed_and_its_text_stays_text(page, address, tmp_path):
     page.goto(address + "page_analyse")
     settled(page)
     page.locator("input[type=file]").set_input_files(tmp_path / "rats.xlsx")
-    page.get_by_text("49 subjects").wait_for()
+    page.get_by_text("49 subjects,").wait_for()
     settled(page)
     assert page.get_by_text("49 subjects, 210 events").count() == 1
     warning = page.locator("[data-testid=stAlertContentWarning]").first

@@ -107,7 +107,9 @@ class BruteForce:
 @pytest.mark.parametrize("method", [*METHODS, "crossover"])
 def test_estimate_and_sandwich_by_brute_force(method, trial, crossover):
     X, y = crossover if method == "crossover" else trial
-    model = ConditionalMixedPoisson(method.replace("crossover", "conditional"), "treatment")
+    model = ConditionalMixedPoisson(
+        method.replace("crossover", "conditional"), treatment="treatment"
+    )
     weight, cluster = 1 + y["subject"] % 3 / 2, y["subject"] // 2
     brute = BruteForce(X, y)
     influences = numerical_influences(lambda w: brute.solve(method, w), cluster, weight)

@@ -96,8 +96,9 @@ def test_diaries():
     app = opened("diaries")
     assert_drawn(app)
     assert figure(app, "Separate") > figure(app, "Truth") + 1 > figure(app, "Joint")
+    gap = figure(app, "Separate") - figure(app, "Joint")
     app.select_slider[0].set_value(0.0).run()
-    assert figure(app, "Separate") == pytest.approx(figure(app, "Joint"), abs=0.4)
+    assert abs(figure(app, "Separate") - figure(app, "Joint")) < gap / 3
 
 
 def test_simulation():

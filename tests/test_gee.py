@@ -162,7 +162,7 @@ def test_order_units_cuts_and_repeats_do_not_matter(make, correlation):
     moved, y = cut_at(X.assign(covariate=X["covariate"] * 1e6 + 1e9), y, [0.15])
     rows = np.random.default_rng(0).permutation(np.repeat(np.arange(len(y)), weight[y["subject"]]))
     moved, y = moved[list(X)].iloc[rows], y[rows]
-    model = make(correlation, 0.1, interval_effects=True).fit(moved, y)
+    model = make(correlation, intervals=0.1, interval_effects=True).fit(moved, y)
     assert_allclose(model.summary()["z"][1:], expected.summary()["z"][1:], rtol=1e-6)
     assert_allclose(model.correlation_, expected.correlation_, rtol=1e-6)
     assert_allclose(model.predict(moved[:1], 0.3), expected.predict(X.iloc[y["subject"][:1]], 0.75))

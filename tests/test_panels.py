@@ -149,11 +149,13 @@ def test_exact_times_are_the_limit_of_short_panels(baseline):
 def test_units_order_and_repeats_do_not_matter(bladder, baseline, unit):
     X, y = bladder
     weight = np.resize([1, 2, 0, 3], len(y))
-    expected = PanelQuasiLikelihood(baseline, [20], "treatment").fit(X, y, weight * 0.01)
+    expected = PanelQuasiLikelihood(baseline, segments=[20], treatment="treatment").fit(
+        X, y, weight * 0.01
+    )
     rows = np.random.default_rng(0).permutation(np.repeat(np.arange(len(y)), weight))
     scaled = from_times([np.multiply(times, unit) for times in y["times"]], y["stop"] * unit)
     moved = X.assign(number=X["number"] * 1e6 + 1e9)
-    model = PanelQuasiLikelihood(baseline, [20 * unit], "treatment").fit(
+    model = PanelQuasiLikelihood(baseline, segments=[20 * unit], treatment="treatment").fit(
         moved.iloc[rows], scaled[rows]
     )
     assert_allclose(model.coef_ * [1, 1, 1, 1, 1e6], expected.coef_, rtol=1e-6)

@@ -9,9 +9,11 @@ from skrecur import AndersenGillRate, ConditionalMixedPoisson, MixedPoissonLikel
 from skrecur.simulate import make_crossover, make_trial
 from validation.common import percent, study
 
-METHODS = {m: ConditionalMixedPoisson(m, "treatment") for m in ("conditional", "plugin", "joint")}
+METHODS = {
+    m: ConditionalMixedPoisson(m, treatment="treatment") for m in ("conditional", "plugin", "joint")
+}
 LIKELIHOODS = {
-    f"{m} likelihood": MixedPoissonLikelihood(m, "treatment")
+    f"{m} likelihood": MixedPoissonLikelihood(m, treatment="treatment")
     for m in ("marginal", "conditional", "joint")
 }
 PROCESSES = {

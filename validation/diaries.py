@@ -66,6 +66,20 @@ def joint_row(name, results):
     }
 
 
+def closer_look():
+    """The correlation whose coverage is lowest, again with other seeds and more runs."""
+
+    def covered(rng):
+        X, y = make_diary(correlation=0.0, random_state=rng)
+        return severity(HurdleSeverityModel(curve="linear").fit(X, y))[1]
+
+    shares = repeat(covered, 750, seed=5, batch=25).mean()
+    return (
+        f"Over 750 further diaries without correlation, the coverage is {percent(shares.mean())}%, "
+        f"with a range of {span(100 * shares, 1)}."
+    )
+
+
 def main():
     studies = {
         value: repeat(partial(trial, value, "linear"), RUNS, seed, batch=25)
@@ -90,6 +104,7 @@ def main():
         table(separate),
         "Without correlation, `association_test` rejects "
         f"{percent(studies[0.0]['rejected'].mean())}% at the 5% level.",
+        closer_look(),
     )
 
 

@@ -72,6 +72,16 @@ class Outcome:
         chance = 0.5 + np.copysign(larger - 0.5, predictor)
         return value, total - days * chance, -days * small * larger * larger
 
+    def bell(self) -> tuple[Array, Array]:
+        """The centre and precision of a normal curve like each unit's likelihood; 0 for an edge."""
+        days, total = self.days.sum(axis=0), self.total.sum(axis=0)
+        if self.is_count:
+            mean = np.maximum(total / np.maximum(days, 1), 1.001)
+            rate = mean + special.lambertw(-mean * np.exp(-mean)).real
+            return np.log(rate), total * (1 + rate - mean) * (total > days)
+        share = (total + 0.25) / (days + 0.5)
+        return special.logit(share), total * (days - total) / np.maximum(days, 1)
+
     def start(self) -> tuple[float, float]:
         """A rough mean and standard deviation of the linear predictor among units."""
         days, total = self.days.sum(axis=0)[self.seen], self.total.sum(axis=0)[self.seen]

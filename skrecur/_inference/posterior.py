@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from skrecur._extras import require
 from skrecur._inference.hurdle import Hurdle
+from skrecur._inference.linear import gram, inverse
 from skrecur._inference.links import PAIRS
 from skrecur._inference.outcomes import COUNT
 from skrecur._typing import Array
@@ -72,6 +74,38 @@ def _factor(link: str, priors: str) -> Any:
     return jnp.linalg.cholesky(jnp.outer(shared, shared) + jnp.diag(spread**2))
 
 
+def _whitening(problem: Hurdle) -> Array:
+    """From the coefficients of orthonormal columns to those of the designs. Intercepts stay."""
+    blocks = []
+    for design, outcome in zip(problem.designs, problem.outcomes, strict=True):
+        moments = gram(
+            design.reshape(-1, design.shape[2]), outcome.days.ravel() / outcome.days.sum()
+        )
+        blocks.append(inverse(np.linalg.cholesky(moments).T))
+    return block_diag(*blocks)
+
+
+def _partly_centred(problem: Hurdle, offsets: list[Any], factor: Any, noise: Any) -> Any:
+    """Change variables, so that `noise` is near standard normal in the posterior, not the prior.
+
+    The model is the same. Without this, a coefficient can move only as far as thousands of
+    well-determined effects move against it, and the chains mix far more slowly.
+    """
+    import jax.numpy as jnp
+    import numpyro
+
+    normals: list[Any] = []
+    for k, outcome in enumerate(problem.outcomes):
+        centre, precision = outcome.bell()
+        share = outcome.days / np.maximum(outcome.days.sum(axis=0), 1)
+        mean = (share * offsets[k]).sum(axis=0) + sum(factor[k, j] * normals[j] for j in range(k))
+        variance = 1 / (1 + precision * factor[k, k] ** 2)
+        own = variance * precision * factor[k, k] * (centre - mean) + variance**0.5 * noise[:, k]
+        numpyro.factor(f"change{k}", (noise[:, k] ** 2 - own**2 + jnp.log(variance)).sum() / 2)
+        normals.append(own)
+    return jnp.stack(normals, axis=1)
+
+
 def _program(problem: Hurdle, link: str, priors: str, series: tuple[Array, Array] | None) -> None:
     import jax
     import jax.numpy as jnp
@@ -80,12 +114,18 @@ def _program(problem: Hurdle, link: str, priors: str, series: tuple[Array, Array
 
     widths = [design.shape[2] for design in problem.designs]
     scale = np.repeat(_SCALES if priors == "default" else np.full(3, 100.0), widths)
-    coefficients = numpyro.sample("coefficients", laws.Normal(0.0, scale))
+    # Spline columns are correlated, so the chains move along orthogonal ones.
+    free = numpyro.sample("free", laws.Normal(0.0, scale).mask(False))
+    coefficients = numpyro.deterministic("coefficients", _whitening(problem) @ free)
+    numpyro.factor("prior", laws.Normal(0.0, scale).log_prob(coefficients).sum())
     factor = _factor(link, priors)
     numpyro.deterministic("covariance", factor @ factor.T)
     shape = problem.weight.shape if series is None else tuple(int(i.max()) + 1 for i in series)
     noise = numpyro.sample("noise", laws.Normal().expand([*shape, 3]))
-    if series is not None:
+    offsets = problem.offsets(coefficients)
+    if series is None:
+        noise = _partly_centred(problem, offsets, factor, noise)
+    else:
         carried = numpyro.sample("autocorrelation", laws.Uniform(-1.0, 1.0))
 
         def advance(before: Any, fresh: Any) -> Any:
@@ -94,9 +134,7 @@ def _program(problem: Hurdle, link: str, priors: str, series: tuple[Array, Array
         noise = jnp.concatenate([noise[:1], jax.lax.scan(advance, noise[0], noise[1:])[1]])[series]
     effects = numpyro.deterministic("effects", factor @ noise.T)
     parts = []
-    for k, (outcome, offset) in enumerate(
-        zip(problem.outcomes, problem.offsets(coefficients), strict=True)
-    ):
+    for k, (outcome, offset) in enumerate(zip(problem.outcomes, offsets, strict=True)):
         predictor = offset + effects[k]
         if k == COUNT:
             rate = jnp.exp(jnp.clip(predictor, -15.0, 20.0))
@@ -120,7 +158,7 @@ def sample_posterior(
     infer = require("numpyro.infer", "bayes")
     import jax
 
-    start = infer.init_to_value(values={"coefficients": problem.flat_start()[: problem.width]})
+    start = infer.init_to_value(values={"free": problem.flat_start()[: problem.width]})
     kernel = infer.NUTS(
         partial(_program, problem, link, priors, series),
         init_strategy=start,

@@ -56,7 +56,7 @@ class HurdleSeverityModel(DiaryResults):
         For MCMC: weakly informative priors, or the vague ones of Juarez-Colunga (2011).
     autoregressive : bool, default=False
         For MCMC: whether a subject's effects follow an AR(1) process over periods.
-    n_chains, n_warmup, n_draws : int, default=2, 500, 2000
+    n_chains, n_warmup, n_draws : int, default=2, 500, 1000
         For MCMC: the chains, and the iterations that each discards and keeps.
     random_state : int, optional
         For MCMC: the seed.
@@ -109,7 +109,7 @@ class HurdleSeverityModel(DiaryResults):
         autoregressive: bool = False,
         n_chains: int = 2,
         n_warmup: int = 500,
-        n_draws: int = 2000,
+        n_draws: int = 1000,
         random_state: Any = None,
         max_iter: int = 100,
         tol: float = 1e-3,
