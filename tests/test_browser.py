@@ -57,11 +57,12 @@ def page(browser):
 
 
 def settled(page):
+    # Streamlit draws a chart of many marks on a canvas.
     page.wait_for_selector(MARKS, state="attached")
     page.wait_for_selector("[data-test-script-state=notRunning]")
     page.wait_for_function(
         "() => [...document.querySelectorAll('.vega-embed')].every(c => "
-        "c.querySelector('g.role-mark'))"
+        "c.querySelector('g.role-mark, canvas'))"
     )
     assert page.locator("[data-testid=stException], [data-testid=stAlertContentError]").count() == 0
 

@@ -66,11 +66,11 @@ def _factor(link: str, priors: str) -> Any:
         ratios = numpyro.sample("loadings", laws.Normal(0.0, 100.0).expand([2]))
         shared = jnp.append(1.0, ratios) * numpyro.sample("shared_precision", vague) ** -0.5
     else:
-        # Uniform angles pull the correlations towards 0 less than uniform shares would. The
-        # first one fixes the sign of the shared effect.
-        angle = numpyro.sample("angle", laws.Uniform(np.array([0, -1, -1]) * np.pi / 2, np.pi / 2))
+        # Uniform angles pull the correlations towards 0 less than uniform shares would. Fixing
+        # the shared effect's sign by a bound would trap any chain that starts with the other.
+        angle = numpyro.sample("angle", laws.Uniform(-np.pi / 2, np.pi / 2).expand([3]))
         shared, spread = spread * jnp.sin(angle), spread * jnp.cos(angle)
-    numpyro.deterministic("shared", shared)
+    numpyro.deterministic("shared", shared * jnp.sign(shared[0]))
     return jnp.linalg.cholesky(jnp.outer(shared, shared) + jnp.diag(spread**2))
 
 
@@ -158,7 +158,8 @@ def sample_posterior(
     infer = require("numpyro.infer", "bayes")
     import jax
 
-    start = infer.init_to_value(values={"free": problem.flat_start()[: problem.width]})
+    first = {"free": problem.flat_start()[: problem.width], "loadings": np.zeros(2)}
+    start = infer.init_to_value(values=first)
     kernel = infer.NUTS(
         partial(_program, problem, link, priors, series),
         init_strategy=start,
