@@ -103,7 +103,7 @@ def test_logs_and_wide_tables_with_dates_and_codes(run):
     )[1]
     pd.testing.assert_frame_equal(table(output), expected)
     wide = data.data.assign(id=data.target["subject"], end=data.target["stop"])
-    wide = wide.join(pd.DataFrame(data.target["times"].tolist()).add_prefix("t"))
+    wide = wide.join(pd.Series(data.target["times"]).apply(pd.Series, dtype=float).add_prefix("t"))
     assert_allclose(
         table(run(wide, *flags, "--follow-up", "end", "--times", "t0,t1,t2,t3,t4,t5,t6")[1]),
         expected,

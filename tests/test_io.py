@@ -189,6 +189,7 @@ def test_workbooks_that_would_fill_the_memory_are_refused(tmp_path):
 
 
 def test_old_excel(tmp_path):
+    pytest.importorskip("xlrd")
     xlwt = pytest.importorskip("xlwt")
     book = xlwt.Workbook()
     sheet = book.add_sheet("Data")

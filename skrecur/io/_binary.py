@@ -84,7 +84,7 @@ def _first_filled(
                     "sheet=."
                 )
             break
-    return pd.DataFrame(rows, dtype=object)
+    return pd.DataFrame([row + [None] * (width - len(row)) for row in rows], dtype=object)
 
 
 def _trimmed(values: list[Any]) -> list[Any]:
