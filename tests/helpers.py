@@ -6,7 +6,8 @@ import pandas as pd
 
 from skrecur.events import from_intervals
 
-DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 COLUMNS = {"subject": "id", "start": "start", "stop": "stop", "event": "event"}
 
 
