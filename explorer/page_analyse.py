@@ -9,8 +9,8 @@ import streamlit as st
 from page_inputs import choose_roles, choose_source
 from page_parts import guarded, show, show_notes, side_by_side
 from skrecur import MeanCumulativeFunction, plots
-from skrecur._comparison import Comparison, collecting, compare, suitable_models
-from skrecur._recipe import Recipe
+from skrecur._analysis.comparison import Comparison, collecting, compare, suitable_models
+from skrecur._analysis.recipe import Recipe
 from skrecur.events import describe
 from skrecur.events._array import Histories
 from skrecur.io._write import to_csv

@@ -6,7 +6,7 @@ import streamlit as st
 
 from page_parts import plain, show, side_by_side
 from skrecur import PanelQuasiLikelihood, plots
-from skrecur._comparison import shorten
+from skrecur._analysis.comparison import shorten
 from skrecur.datasets import load_bladder
 from skrecur.design import balance
 

@@ -9,8 +9,9 @@ import streamlit as st
 
 from page_parts import show_notes
 from skrecur import datasets
-from skrecur._comparison import collecting
-from skrecur._recipe import LAYOUTS, Recipe, call, guess
+from skrecur._analysis.comparison import collecting
+from skrecur._analysis.recipe import LAYOUTS, Recipe, call
+from skrecur._analysis.roles import guess
 from skrecur.events import to_frame
 from skrecur.io import read_table
 

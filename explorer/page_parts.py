@@ -8,7 +8,7 @@ from typing import Any
 
 import streamlit as st
 
-from skrecur._comparison import collecting
+from skrecur._analysis.comparison import collecting
 
 
 def plain(text: object) -> str:

@@ -8,7 +8,7 @@ import streamlit as st
 
 from page_parts import show, show_notes, side_by_side
 from skrecur import AndersenGillRate, ConditionalMixedPoisson, GEEPoissonCounts, plots, simulate
-from skrecur._comparison import collecting
+from skrecur._analysis.comparison import collecting
 from skrecur.nonparametric import rank_subjects, wilcoxon_test
 
 DESIGNS = ["Baseline period", "Crossover", "Visits with withdrawal"]

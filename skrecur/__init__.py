@@ -1,5 +1,6 @@
 """Recurrent-event analysis as scikit-learn estimators."""
 
+from skrecur import _migration
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
@@ -9,6 +10,8 @@ from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
 from skrecur.nonparametric import MeanCumulativeFunction
+
+_migration.register_moved_modules()
 
 __version__ = "0.1.0"
 

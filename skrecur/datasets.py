@@ -11,7 +11,7 @@ from typing import TypeAlias
 import pandas as pd
 from sklearn.utils import Bunch
 
-from skrecur._typing import Array
+from skrecur._utils.typing import Array
 from skrecur.events import from_event_log, from_intervals, from_panels, from_wide, remove_episodes
 
 __all__ = [

@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skrecur import _grouped as grouped
-from skrecur._typing import Array, Covariates
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories, check_weights
-from skrecur.events._tables import covariate_frame
-from skrecur.models._baseline_period import BaselineCountModel
-from skrecur.models._regression import RegressionModel
+from skrecur.events._covariates import covariate_frame
+from skrecur.models._base.baseline_period import BaselineCountModel
+from skrecur.models._base.regression import RegressionModel
 from skrecur.models.andersen_gill import AndersenGillRate
 
 __all__ = ["follow_up_tests"]

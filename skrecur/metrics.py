@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skrecur import _grouped as grouped
 from skrecur._inference import deviance
 from skrecur._inference.concordance import concordance
-from skrecur._messages import refuse
-from skrecur._typing import Array, Covariates
+from skrecur._utils import grouped
+from skrecur._utils.messages import refuse
+from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories, check_weights
 from skrecur.events._times import check_times
-from skrecur.models._base import MeanModel
+from skrecur.models._base.mean_model import MeanModel
 
 __all__ = [
     "concordance_index",

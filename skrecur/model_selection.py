@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, KFold
 
-from skrecur._typing import Array, Covariates
+from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import check_event_array
 
 __all__ = ["SubjectKFold"]

@@ -4,7 +4,7 @@ import importlib
 import inspect
 from pathlib import Path
 
-from skrecur import _flags
+from skrecur.cli import _flags
 
 PINNED = Path(__file__).parent / "data" / "api.txt"
 PARTS = (

@@ -9,11 +9,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 
 from skrecur import HurdleSeverityModel, PanelQuasiLikelihood
-from skrecur._inference.hurdle import FINE, FINEST
-from skrecur._inference.links import LINKS
-from skrecur._inference.outcomes import Outcome
-from skrecur._inference.quadrature import Quadrature
 from skrecur.events import censor_at, cut_at, from_diary, from_times, to_frame
+from skrecur.models.hurdle_severity._daily_outcomes import Outcome
+from skrecur.models.hurdle_severity._effect_links import LINKS
+from skrecur.models.hurdle_severity._likelihood import FINE, FINEST
+from skrecur.models.hurdle_severity._quadrature import Quadrature
 from skrecur.simulate import make_diary
 
 ROLES = {"subject": "id", "day": "day", "count": "n", "severe": "bad"}

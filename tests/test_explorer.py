@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skrecur import datasets
-from skrecur._recipe import guess
+from skrecur._analysis.roles import guess
 from skrecur.events import to_frame
 
 testing = pytest.importorskip("streamlit.testing.v1")

@@ -1,1 +1,1 @@
-"""Risk-set sums, the solver, sandwiches and tests. Nothing here knows an estimator."""
+"""The solver, sandwiches, tests and summaries that several methods share."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skrecur import _grouped as grouped
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
 
 

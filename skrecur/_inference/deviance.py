@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from skrecur._messages import warn
-from skrecur._typing import Array
+from skrecur._utils.messages import warn
+from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 
 

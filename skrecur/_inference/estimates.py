@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skrecur._frames import as_list
 from skrecur._inference.hypothesis import ChiSquareTest, chi_square, normal_quantile
 from skrecur._inference.linear import independent_columns
-from skrecur._messages import listing
-from skrecur._typing import Array
+from skrecur._utils.frames import as_list
+from skrecur._utils.messages import listing
+from skrecur._utils.typing import Array
 
 
 @dataclass(frozen=True)

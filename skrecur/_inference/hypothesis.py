@@ -9,7 +9,7 @@ from scipy import special
 from skrecur._inference.linear import independent_columns, solve
 from skrecur._inference.sandwich import added
 from skrecur._inference.solver import Solution, State
-from skrecur._typing import Array
+from skrecur._utils.typing import Array
 
 
 @dataclass(frozen=True)

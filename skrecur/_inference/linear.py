@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import lapack
 
-from skrecur._typing import Array
+from skrecur._utils.typing import Array
 
 _BLOCK = 8192
 
@@ -64,3 +64,13 @@ def among_all(values: Array, kept: Array) -> Array:
 def among_kept(positions: Array, kept: Array) -> Array:
     """Where entries stand once those that are not kept are removed."""
     return (np.cumsum(kept) - 1)[positions]
+
+
+def scale_rows(factor: Array, values: Array) -> Array:
+    """Multiply a vector, or each row of a matrix, by its factor."""
+    return values * (factor if values.ndim == 1 else factor[:, None])
+
+
+def with_intercept(design: Array) -> Array:
+    """A column of ones, then the design."""
+    return np.column_stack([np.ones(len(design)), design])

@@ -15,11 +15,10 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy import special
 
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
-from skrecur._inference.linear import gram, independent_columns, inverse
-from skrecur._inference.risk_sets import scale_rows
+from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
 from skrecur._inference.sandwich import Clusters, influence, unit_weight
 from skrecur._inference.solver import Solution, Solved, newton, nonnegative_root
-from skrecur._typing import Array
+from skrecur._utils.typing import Array
 
 _LARGEST_COUNT = 10_000_000
 
@@ -296,11 +295,6 @@ class LogLinearFit:
             tested,
             null,
         )
-
-
-def with_intercept(design: Array) -> Array:
-    """A column of ones, then the design."""
-    return np.column_stack([np.ones(len(design)), design])
 
 
 def level_offset(cells: Cells, exposure: Array) -> Array:

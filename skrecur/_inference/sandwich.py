@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skrecur._inference.linear import inverse
-from skrecur._typing import Array
+from skrecur._utils.typing import Array
 
 # The jackknife refits without at most this many clusters, so that its cost stays linear.
 _MOST_REFITS = 250

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from skrecur._inference.linear import solve
 from skrecur._inference.sandwich import sandwich
-from skrecur._typing import Array
+from skrecur._utils.typing import Array
 
 _HALVINGS = 40
 # No step changes a linear predictor by more than this, which keeps exp() finite.

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _grouped as grouped
 from skrecur._inference.linear import gram, inverse, solve
-from skrecur._inference.quasi_likelihood import PanelState
-from skrecur._typing import Array, Covariates
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array, Covariates
 from skrecur.design._information import efficiency, with_floor
+from skrecur.events._binning import interval_names
 from skrecur.events._reshape import visit_times
 from skrecur.events._spans import Spans
-from skrecur.models._design import find_columns, read_covariates
-from skrecur.models._panel_setup import panel_problem
-from skrecur.models._sample import Sample
-from skrecur.models._segments import interval_names
+from skrecur.models._base.encoding import find_columns, read_covariates
+from skrecur.models._base.sample import Sample
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
+from skrecur.models.panel_quasi_likelihood._equations import PanelState
+from skrecur.models.panel_quasi_likelihood._setup import panel_problem
 
 _BINS = 8
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
-from skrecur._messages import check_choice, check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.typing import Array
 from skrecur.design._wald import subjects_needed, wald_power
 
 

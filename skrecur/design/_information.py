@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from skrecur._inference.baselines import log_time, weibull_moments
-from skrecur._typing import Array
-from skrecur.models._segments import Segments
+from skrecur._utils.typing import Array
+from skrecur.models.panel_quasi_likelihood._baselines import log_time, weibull_moments
+from skrecur.models.panel_quasi_likelihood._segments import Segments
 
 
 def with_floor(panel: Any, full: Any) -> Any:

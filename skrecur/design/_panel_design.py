@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _frames as frames
 from skrecur._inference.linear import gram, independent_columns
-from skrecur._messages import check_choice, check_number, listing
-from skrecur._typing import Array, Frame
+from skrecur._utils import frames
+from skrecur._utils.messages import check_choice, check_number, listing
+from skrecur._utils.typing import Array, Frame
 from skrecur.design import _optimise, _scenarios
 from skrecur.design._information import Information, Units, efficiency
 from skrecur.design._wald import subjects_needed, wald_power
-from skrecur.models._design import Encoder, find_columns, name_rows
-from skrecur.models._segments import Segments, inner_times
+from skrecur.models._base.encoding import Encoder, find_columns, name_rows
+from skrecur.models.panel_quasi_likelihood._segments import Segments, inner_times
 
 _SIZES = ["follow_up", "n_subjects"]
 

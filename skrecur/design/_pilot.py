@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skrecur._messages import check_number, refuse
-from skrecur._typing import Array
+from skrecur._utils.messages import check_number, refuse
+from skrecur._utils.typing import Array
 from skrecur.design._wald import subjects_needed, wald_power
 from skrecur.events._array import Histories
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from skrecur._messages import check_choice
+from skrecur._utils.messages import check_choice
 
 END = 64
 PARAMETERS = {

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skrecur._messages import check_number
+from skrecur._utils.messages import check_number
 
 
 def _critical_value(significance: Any) -> Any:

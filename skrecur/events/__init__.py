@@ -6,12 +6,15 @@ Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
 """
 
 from skrecur.events._crossover import split_crossover
-from skrecur.events._diary import from_diary
-from skrecur.events._exact import from_event_log, from_intervals, from_times, from_wide
-from skrecur.events._panels import from_panels
+from skrecur.events._describe import describe
+from skrecur.events._from_diary import from_diary
+from skrecur.events._from_event_log import from_event_log
+from skrecur.events._from_intervals import from_intervals
+from skrecur.events._from_panels import from_panels
+from skrecur.events._from_wide import from_times, from_wide
 from skrecur.events._reshape import censor_at, cut_at, remove_episodes, to_panels
 from skrecur.events._stack import stack_types
-from skrecur.events._tables import describe, to_frame
+from skrecur.events._to_frame import to_frame
 
 __all__ = [
     "censor_at",

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _grouped as grouped
-from skrecur._messages import refuse
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.messages import refuse
+from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
 
 _PLAIN = {

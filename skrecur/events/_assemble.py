@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur import _grouped as grouped
-from skrecur._frames import as_list
-from skrecur._messages import subjects, warn
-from skrecur._typing import Array, Columns
+from skrecur._utils import grouped
+from skrecur._utils.frames import as_list
+from skrecur._utils.messages import subjects, warn
+from skrecur._utils.typing import Array, Columns
 from skrecur.events._array import Rows, pack_exact, pack_panels
+from skrecur.events._source import Table
 from skrecur.events._spans import Events, Spans
-from skrecur.events._table import Table
 
+AFTER_THE_END = "An event comes after the end of follow-up"
 AT_ENTRY = (
     "Time at risk is (start, stop], so it excludes the moment of entry. If the event counts, "
     "move it later by half your smallest time step; if it is what qualified the subject for "

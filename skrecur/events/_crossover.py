@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur import _frames as frames
-from skrecur import _grouped as grouped
-from skrecur._messages import check_number, listing, refuse
-from skrecur._typing import Array, Covariates
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import check_number, listing, refuse
+from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories
+from skrecur.events._covariates import covariate_frame
 from skrecur.events._reshape import aligned, cut_rows
-from skrecur.events._tables import covariate_frame
 
 _JOINER = re.compile(r"\s*(?:->|[-/,>])\s*")
 

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _frames as frames
-from skrecur import _grouped as grouped
-from skrecur._messages import refuse, subjects, warn
-from skrecur._typing import Array, Columns, Covariates, Frame
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import refuse, subjects, warn
+from skrecur._utils.typing import Array, Columns, Covariates, Frame
 from skrecur.events._array import Histories, Rows, pack_exact, pack_panels
+from skrecur.events._covariates import covariate_frame
+from skrecur.events._source import Table
 from skrecur.events._spans import Events, Spans
-from skrecur.events._table import Table
-from skrecur.events._tables import covariate_frame
 from skrecur.events._times import align, check_times, snap
 
 

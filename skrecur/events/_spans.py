@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from skrecur import _grouped as grouped
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array
 
 
 class Spans(NamedTuple):

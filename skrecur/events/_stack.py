@@ -5,11 +5,11 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from skrecur import _frames as frames
-from skrecur._messages import refuse
-from skrecur._typing import Array, Columns, Covariates
+from skrecur._utils import frames
+from skrecur._utils.messages import refuse
+from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import check_event_array
-from skrecur.events._tables import covariate_frame
+from skrecur.events._covariates import covariate_frame
 
 
 def stack_types(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skrecur._frames import as_list, encode
-from skrecur._messages import listing
-from skrecur._typing import Array
-from skrecur.events._table import Table
+from skrecur._utils.frames import as_list, encode
+from skrecur._utils.messages import listing
+from skrecur._utils.typing import Array
+from skrecur.events._source import Table
 
 
 def read_status(
@@ -34,6 +34,21 @@ def read_status(
             "each takes one code or a list.",
         )
     return event[codes], terminal[codes]
+
+
+def read_statuses(
+    table: Table,
+    event: Hashable,
+    terminal: Hashable | None,
+    event_value: Any,
+    terminal_value: Any,
+    censor_value: Any,
+) -> tuple[Array, Array]:
+    """Mark the events and the terminal lines, from one column or from two."""
+    if terminal is None or terminal == event:
+        return read_status(table, event, event_value, terminal_value, censor_value)
+    is_event = read_status(table, event, event_value, None, censor_value)[0]
+    return is_event, read_terminal(table, terminal, terminal_value)
 
 
 def read_terminal(table: Table, name: Hashable | None, terminal_value: Any) -> Array:

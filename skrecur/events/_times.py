@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._messages import check_choice
-from skrecur._typing import Array
+from skrecur._utils.messages import check_choice
+from skrecur._utils.typing import Array
 
 _PRECISION = 1e-9
 _SECONDS = {

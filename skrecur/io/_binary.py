@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._extras import require
-from skrecur._messages import listing, warn
+from skrecur._utils.extras import require
+from skrecur._utils.messages import listing, warn
 from skrecur.io._limits import check_bytes, check_shape
 
 _SAS_MARK = bytes.fromhex("000000000000000000000000c2ea8160b31411cf")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._messages import listing
-from skrecur._typing import Array
+from skrecur._utils.messages import listing
+from skrecur._utils.typing import Array
 
 _SEARCHED_ROWS = 200
 # Invisible marks go, and the full-width letters and digits of East Asian keyboards become ASCII.

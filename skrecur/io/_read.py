@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from skrecur._frames import as_list
-from skrecur._messages import check_choice
-from skrecur._typing import Columns
+from skrecur._utils.frames import as_list
+from skrecur._utils.messages import check_choice
+from skrecur._utils.typing import Columns
 from skrecur.io import _binary, _limits, _text
 from skrecur.io._grid import tidy, tidy_names, with_header
 from skrecur.io._values import typed_columns

@@ -10,7 +10,7 @@ from itertools import islice
 
 import pandas as pd
 
-from skrecur._messages import listing
+from skrecur._utils.messages import listing
 from skrecur.io._limits import check_shape
 
 _MARKS = [

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._messages import listing, warn
-from skrecur._typing import Array
+from skrecur._utils.messages import listing, warn
+from skrecur._utils.typing import Array
 from skrecur.io._grid import tidy
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat"}

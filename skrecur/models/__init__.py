@@ -1,1 +1,1 @@
-"""Regression models, one module each. Import them from `skrecur`."""
+"""Regression models, a module or a folder each. Import them from `skrecur`."""

@@ -7,20 +7,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._grouped import pairs
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.linear import among_all, among_kept
 from skrecur._inference.mixed_poisson import Cells
-from skrecur._inference.proportional_rates import RateFit
+from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._inference.sandwich import Clusters
-from skrecur._messages import check_choice, check_number, warn
-from skrecur._typing import Array
+from skrecur._utils.grouped import pairs
+from skrecur._utils.messages import check_choice, check_number, warn
+from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
-from skrecur.models._design import find_columns
-from skrecur.models._regression import RegressionModel
-from skrecur.models._sample import Sample
-from skrecur.models._semiparametric import Encoded, StepBaselineModel
-from skrecur.models._terms import Terms
+from skrecur.models._base.encoding import find_columns
+from skrecur.models._base.regression import RegressionModel
+from skrecur.models._base.sample import Sample
+from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
+from skrecur.models._base.terms import Terms
 
 
 class AndersenGillRate(StepBaselineModel, RegressionModel):

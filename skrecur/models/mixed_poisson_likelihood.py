@@ -8,14 +8,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from skrecur._inference.hypothesis import ChiSquareTest
-from skrecur._inference.linear import among_all, among_kept
-from skrecur._inference.mixed_poisson import Cells, LogLinearFit, with_intercept
+from skrecur._inference.linear import among_all, among_kept, with_intercept
+from skrecur._inference.mixed_poisson import Cells, LogLinearFit
 from skrecur._inference.solver import Solved
-from skrecur._messages import check_choice
-from skrecur._typing import Array
+from skrecur._utils.messages import check_choice
+from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
-from skrecur.models._base import no_interval
-from skrecur.models._baseline_period import (
+from skrecur.models._base.baseline_period import (
     CANCELS,
     NOTHING_TO_CONDITION_ON,
     BaselineCountModel,
@@ -23,10 +22,11 @@ from skrecur.models._baseline_period import (
     baseline_period,
     randomised_terms,
 )
-from skrecur.models._design import Namer
-from skrecur.models._regression import RegressionModel
-from skrecur.models._sample import Sample
-from skrecur.models._terms import Terms
+from skrecur.models._base.encoding import Namer
+from skrecur.models._base.mean_model import no_interval
+from skrecur.models._base.regression import RegressionModel
+from skrecur.models._base.sample import Sample
+from skrecur.models._base.terms import Terms
 
 
 class _Encoded(NamedTuple):

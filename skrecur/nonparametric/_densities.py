@@ -9,18 +9,16 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.linalg import null_space
 
-from skrecur import _frames as frames
-from skrecur import _grouped as grouped
 from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest, chi_square, log_interval
-from skrecur._inference.linear import independent_columns, inverse, solve
-from skrecur._inference.mixed_poisson import with_intercept
+from skrecur._inference.linear import independent_columns, inverse, solve, with_intercept
 from skrecur._inference.sandwich import sandwich
-from skrecur._messages import listing, warn
-from skrecur._typing import Array, Columns, Covariates
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import listing, warn
+from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import Histories
-from skrecur.events._tables import covariate_frame
-from skrecur.models._design import Encoder, name_rows
+from skrecur.events._covariates import covariate_frame
+from skrecur.models._base.encoding import Encoder, name_rows
 from skrecur.nonparametric._subjects import (
     entry_rows,
     require_single_copies,

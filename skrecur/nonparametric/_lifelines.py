@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from skrecur._extras import require
-from skrecur._typing import Array, Covariates
+from skrecur._utils.extras import require
+from skrecur._utils.typing import Array, Covariates
 from skrecur.events import to_frame
 from skrecur.events._array import Histories
 from skrecur.nonparametric._mean_function import MeanCumulativeFunction

@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._inference.ghosh_lin import GhoshLin
 from skrecur._inference.hypothesis import ChiSquareTest, generalised_score
 from skrecur._inference.linear import independent_columns
-from skrecur._inference.proportional_rates import RateFit
-from skrecur._messages import check_choice, listing, warn
-from skrecur._typing import Array
-from skrecur.models._sample import Sample
-from skrecur.models._semiparametric import Encoded, StepBaselineModel
+from skrecur._inference.rates.proportional_rates import RateFit
+from skrecur._utils.messages import check_choice, listing, warn
+from skrecur._utils.typing import Array
+from skrecur.models._base.sample import Sample
+from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
+from skrecur.nonparametric._ghosh_lin import GhoshLin
 
 
 class MeanCumulativeFunction(StepBaselineModel):

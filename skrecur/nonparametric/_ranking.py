@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _frames as frames
-from skrecur import _grouped as grouped
-from skrecur._messages import check_choice, check_number, refuse, subjects, warn
-from skrecur._typing import Array, Columns, Covariates
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import check_choice, check_number, refuse, subjects, warn
+from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import Histories
-from skrecur.events._intervals import Intervals, interval_edges
-from skrecur.events._tables import covariate_frame
+from skrecur.events._binning import Intervals, interval_edges
+from skrecur.events._covariates import covariate_frame
 from skrecur.nonparametric._subjects import entry_rows, require_single_copies
 
 CRITERIA = (

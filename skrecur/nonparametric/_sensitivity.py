@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _frames as frames
-from skrecur._typing import Array, Columns, Covariates
+from skrecur._utils import frames
+from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import Histories
-from skrecur.events._tables import covariate_frame
+from skrecur.events._covariates import covariate_frame
 from skrecur.models.gee import SPECIFICATIONS, GEELogisticIntervals
 from skrecur.nonparametric._ranking import Outcomes, subject_rules, subject_table
 from skrecur.nonparametric._subjects import entry_rows, subject_levels

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from skrecur import _frames as frames
-from skrecur import _grouped as grouped
-from skrecur._messages import refuse
-from skrecur._typing import Array, Columns
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import refuse
+from skrecur._utils.typing import Array, Columns
 from skrecur.events._array import Histories
 
 

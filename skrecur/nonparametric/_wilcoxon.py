@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur._frames import levels
 from skrecur._inference.hypothesis import ChiSquareTest, chi_square
 from skrecur._inference.linear import independent_columns
-from skrecur._messages import listing
+from skrecur._utils.frames import levels
+from skrecur._utils.messages import listing
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur import _grouped as grouped
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.plots import _style as style
 from skrecur.plots._style import Chart

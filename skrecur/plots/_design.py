@@ -9,8 +9,8 @@ import pandas as pd
 from contourpy import contour_generator
 from numpy.typing import ArrayLike
 
-from skrecur._messages import check_choice, check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.typing import Array
 from skrecur.design import PanelDesign, variance_ratio
 from skrecur.plots import _style as style
 from skrecur.plots._style import Chart

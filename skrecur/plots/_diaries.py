@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur._inference.outcomes import NAMES
-from skrecur._messages import check_choice, check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
+from skrecur.models.hurdle_severity._daily_outcomes import NAMES
 from skrecur.plots import _style as style
 from skrecur.plots._style import Chart
 

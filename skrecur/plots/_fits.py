@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur._messages import check_choice, warn
-from skrecur._typing import Array, Covariates
+from skrecur._utils.messages import check_choice, warn
+from skrecur._utils.typing import Array, Covariates
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.plots import _style as style
 from skrecur.plots._style import Chart

@@ -7,8 +7,8 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from skrecur import _frames as frames
-from skrecur._typing import Array
+from skrecur._utils import frames
+from skrecur._utils.typing import Array
 
 Chart: TypeAlias = alt.TopLevelMixin
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.

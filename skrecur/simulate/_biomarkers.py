@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.simulate._processes import frailties, generator
 from skrecur.simulate._trials import Trial
 

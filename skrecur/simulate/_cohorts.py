@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skrecur import _grouped as grouped
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.events._array import Rows, pack_panels
 from skrecur.events._spans import Spans
 from skrecur.simulate._processes import frailties, generator

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.events._array import Rows, pack_panels
 from skrecur.events._spans import Spans
 from skrecur.simulate._processes import generator

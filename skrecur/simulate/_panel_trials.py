@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.design import PanelDesign
 from skrecur.events import to_panels
 from skrecur.events._array import Rows, pack_exact

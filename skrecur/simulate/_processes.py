@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from skrecur import _grouped as grouped
-from skrecur._messages import check_choice, check_number
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.typing import Array
 
 _MOST_EVENTS = 1e8
 

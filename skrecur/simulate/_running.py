@@ -7,8 +7,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.simulate._processes import generator
 
 Progress: TypeAlias = bool | Callable[[int, int], object]

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 
 from skrecur._inference.mixed_poisson import Cells, MixedPoisson
-from skrecur._inference.partial_likelihood import PartialLikelihood
-from skrecur._inference.risk_sets import RiskSets, Timeline
+from skrecur._inference.rates.partial_likelihood import PartialLikelihood
+from skrecur._inference.rates.risk_sets import RiskSets, Timeline
 from skrecur._inference.sandwich import Clusters
-from skrecur._messages import check_number, warn
-from skrecur._typing import Array
+from skrecur._utils.messages import check_number, warn
+from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
 from skrecur.simulate._running import Progress, run_batches, share_with_error, stream
 from skrecur.simulate._trials import Draw, Trial

@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
 from skrecur._inference.hypothesis import normal_quantile
-from skrecur._messages import check_choice, listing, warn
-from skrecur._typing import Array
+from skrecur._utils.messages import check_choice, listing, warn
+from skrecur._utils.typing import Array
 from skrecur.simulate._running import Progress, run_batches, share_with_error, stream
 
 _COLUMNS = ["replicate", "analysis", "term", "coef", "se", "naive_se", "p"]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur import _grouped as grouped
-from skrecur._messages import check_number
-from skrecur._typing import Array
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_number
+from skrecur._utils.typing import Array
 from skrecur.events._array import Rows, pack_exact
 from skrecur.events._spans import Events, Spans
 from skrecur.simulate._processes import follow_up_times, frailties, generator, unit_events, within

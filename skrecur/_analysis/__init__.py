@@ -1,0 +1,1 @@
+"""A whole analysis of a table, shared by the command line and the explorer."""

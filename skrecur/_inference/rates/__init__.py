@@ -1,0 +1,1 @@
+"""Proportional rates with a step baseline: risk sets, the partial likelihood and bands."""

@@ -1,0 +1,237 @@
+"""Fit the proportional rates model, and draw robust inferences from the fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skrecur._inference.hypothesis import (
+    ChiSquareTest,
+    Recoding,
+    generalised_score,
+    restricted_score_test,
+)
+from skrecur._inference.linear import independent_columns, inverse, scale_rows
+from skrecur._inference.mixed_poisson import Cells
+from skrecur._inference.rates import bands
+from skrecur._inference.rates.partial_likelihood import PartialLikelihood
+from skrecur._inference.rates.risk_sets import RiskSets, Timeline
+from skrecur._inference.rates.steps import Steps
+from skrecur._inference.sandwich import Clusters, influence, jackknife
+from skrecur._inference.solver import Extra, Solution, Solved, newton
+from skrecur._utils.typing import Array
+from skrecur.events._spans import Events, Spans
+
+
+@dataclass(frozen=True)
+class RateProblem:
+    """The data and the options of one fit. The design is standardised."""
+
+    spans: Spans
+    events: Events
+    design: Array
+    reach: Array
+    weight: Array
+    stratum: Array
+    clusters: Clusters
+    visits: Array | None = None
+    efron: bool = False
+    alpha: float = 0.0
+    max_iter: int = 100
+    tol: float = 1e-8
+
+    @cached_property
+    def size(self) -> float:
+        """The weighted number of events."""
+        return float(self.weight[self.events.row] @ self.events.number)
+
+    def risk_sets(self, merge: bool = True) -> RiskSets:
+        """Index the data by event time."""
+        timeline = Timeline(self.spans, self.events, self.stratum)
+        return RiskSets(timeline, self.weight, self.efron, merge)
+
+    def at(self, sets: RiskSets, coef: Array) -> PartialLikelihood:
+        """Evaluate the model."""
+        return PartialLikelihood(sets, self.design, coef, self.alpha * self.size)
+
+    def solve(
+        self, start: PartialLikelihood, free: Array | None = None
+    ) -> Solution[PartialLikelihood]:
+        """Maximise from an evaluation."""
+        return newton(
+            lambda coef: self.at(start.sets, coef),
+            start.coef,
+            reach=self.reach,
+            size=self.size,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            free=free,
+            state=start,
+        )
+
+    def cluster_scores(self, state: PartialLikelihood, factor: Array | None = None) -> Array:
+        """Each cluster's part in the score."""
+        residuals = state.score_residuals(factor)
+        residuals *= self.weight[:, None]
+        return self.clusters.total(residuals)
+
+
+def _estimable(state: PartialLikelihood) -> Array:
+    size = np.diag(state.second_moments)
+    unpenalised = np.diag(state.information) - state.penalty
+    return independent_columns(state.information, size) & (unpenalised > 1e-11 * size)
+
+
+class RateFit:
+    """A fitted proportional rates model, on the standardised scale.
+
+    Attributes
+    ----------
+    kept
+        The columns of the given design that are estimable. Everything else refers to these.
+    baseline
+        The mean at each of `steps`, for a row whose linear predictor is `shift`.
+    influences
+        Clusters × coefficients; their sandwich is the covariance.
+    """
+
+    def __init__(self, problem: RateProblem, use_jackknife: bool = False) -> None:
+        sets = problem.risk_sets()
+        start = problem.at(sets, np.zeros(problem.design.shape[1]))
+        self.kept = kept = _estimable(start)
+        if not kept.all():
+            design = np.ascontiguousarray(problem.design[:, kept])
+            problem = replace(problem, design=design, reach=problem.reach[kept])
+            start = problem.at(sets, np.zeros(kept.sum()))
+        solution = problem.solve(start)
+        state = solution.state
+        self.problem, self.coef, self.shift = problem, solution.value, state.shift
+        self.iterations, self.log_likelihood = solution.iterations, state.log_likelihood
+        self.infinite = solution.infinite
+        self.steps = Steps.of(sets.timeline, problem.visits)
+        self.baseline = self.steps.cumulate(state.baseline_jumps())
+        self.naive_covariance = inverse(state.information)
+        self.influences = influence(problem.cluster_scores(state), state.information)
+        if use_jackknife and len(self.coef) and problem.clusters.size > 1:
+            self.influences = jackknife(self.influences, self._leverage(state), self._shift_without)
+        self._bands: dict[bool, bands.Band] = {}
+        self.solved = Solved.of(kept, solution, self.influences, self.naive_covariance)
+
+    def _leverage(self, state: PartialLikelihood) -> Array:
+        """Roughly, each cluster's share of the information plus its Cook's distance."""
+        problem = self.problem
+        expected = problem.weight * state.expected
+        centred = problem.design - np.average(problem.design, axis=0, weights=expected)
+        share = expected * ((centred @ self.naive_covariance) * centred).sum(axis=1)
+        distance = ((self.influences @ state.information) * self.influences).sum(axis=1)
+        return problem.clusters.total(share + expected / problem.size) + distance
+
+    def _shift_without(self, cluster: int) -> Array:
+        """How far a cluster moves the estimate; NaN for a coefficient that needs the cluster."""
+        whole, stays = self.problem, self.problem.clusters.of_row != cluster
+        spans, events = whole.spans, whole.events
+        problem = replace(
+            whole, spans=spans.take(stays[spans.row]), events=events.take(stays[events.row])
+        )
+        if not len(problem.events.row):
+            return np.full(len(self.coef), np.nan)
+        start = problem.at(problem.risk_sets(), np.where(self.infinite, 0.0, self.coef))
+        free = _estimable(start)
+        solution = problem.solve(start, free)
+        lost = ~free | solution.infinite | solution.unsettled
+        if not free.all():
+            # A column that the lost ones now stand in for has changed its meaning too.
+            information = start.information
+            overlap = inverse(information[np.ix_(free, free)]) @ information[np.ix_(free, ~free)]
+            lost[free] |= (np.abs(overlap) > 1e-6).any(axis=1)
+        return np.where(lost, np.nan, self.coef - solution.value)
+
+    def state(self, merge: bool = True) -> PartialLikelihood:
+        """The evaluation at the estimate. It is large and quick to make, so it is not kept."""
+        return self.problem.at(self.problem.risk_sets(merge), self.coef)
+
+    def relative_rate(self, design: Array) -> Array:
+        """The multiple of `baseline` that is the mean at these covariates."""
+        return np.exp(design @ self.coef - self.shift)
+
+    def band(self, solved: Solved, naive: bool) -> bands.Band:
+        """The variance of the mean function. `solved` may go on to parameters that scale it."""
+        state = self.state(merge=False)
+        if naive:
+            return bands.naive_band(state, self.steps, solved.naive_covariance)
+        return bands.robust_band(state, self.steps, self.problem.clusters.of_row, solved.influences)
+
+    def score_test(
+        self, tested: Array, null: Array, recoding: Recoding | None = None
+    ) -> ChiSquareTest:
+        """Refit with some coefficients held at null values, and test the score there."""
+        problem = self.problem
+        if recoding is not None:
+            problem = replace(problem, design=problem.design @ recoding.transform)
+        sets = problem.risk_sets()
+        return restricted_score_test(
+            lambda start, free: problem.solve(problem.at(sets, start), free),
+            problem.cluster_scores,
+            np.zeros(len(self.coef)),
+            tested,
+            null,
+            recoding=recoding,
+        )
+
+    def trend_tests(self, clock: Array, groups: list[Array]) -> list[ChiSquareTest]:
+        """Score tests that groups of coefficients change along a clock, given at each step."""
+        state, size = self.state(merge=False), len(self.coef)
+        factor = state.sets.to_terms(clock)
+        factor = factor - np.average(factor, weights=state.sets.term_weight)
+        if not np.ptp(factor) > 0:
+            raise ValueError("All events fall at one time, so no effect can be seen to change.")
+        factor /= np.sqrt(np.average(factor**2, weights=state.sets.term_weight))
+        trend = self.problem.cluster_scores(state, factor)
+        scores = np.hstack([self.problem.cluster_scores(state), trend])
+        mixed = state.information_over_time(factor)
+        information = np.block(
+            [[state.information, mixed], [mixed, state.information_over_time(factor**2)]]
+        )
+        score = np.append(state.score, trend.sum(axis=0))
+        return [
+            generalised_score(score, scores, information, size + group, np.arange(size))
+            for group in groups
+        ]
+
+    def residuals(self) -> tuple[Array, Array]:
+        """The martingale and the score residuals of each row."""
+        state = self.state()
+        return state.observed - state.expected, state.score_residuals()
+
+    def mean_errors(
+        self, design: Array, stratum: Array, times: Array, naive: bool, extra: Extra | None = None
+    ) -> Array:
+        """Rows × times: the standard errors of the mean function."""
+        if extra is not None:
+            band, columns = self.band(extra.solved, naive), np.hstack([design, extra.loadings])
+        else:
+            if naive not in self._bands:
+                self._bands[naive] = self.band(self.solved, naive)
+            band, columns = self._bands[naive], design
+        errors = np.empty((len(design), len(times)))
+        order = np.argsort(stratum, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
+            errors[rows] = band.standard_errors(columns[rows], int(stratum[rows[0]]), times)
+        if not naive and self.problem.clusters.size < 2:
+            errors[:] = np.nan
+        return scale_rows(self.relative_rate(design), errors)
+
+    def inflation(self, subjects: Cells) -> tuple[float, Array, Array]:
+        """The frailty variance, and the robust over the naive variances: implied, and seen."""
+        state, weight = self.state(), subjects.subject_weight
+        count, mean = subjects.subject_count, subjects.total(state.expected)
+        dispersion = max(float(weight @ (count * (count - 1)) / (weight @ mean**2)) - 1, 0.0)
+        centres = state.sets.accumulate(scale_rows(state.jump, state.mean), state.depth)
+        exposed = scale_rows(state.expected, state.design) - scale_rows(state.relative, centres)
+        implied, seen = (
+            weight
+            @ (subjects.total(rows) @ self.naive_covariance) ** 2
+            / np.diag(self.naive_covariance)
+            for rows in (exposed, state.score_residuals())
+        )
+        return dispersion, 1 + dispersion * implied, seen

@@ -1,0 +1,197 @@
+"""Sums over the rows at risk at each event time, without a rows × times matrix."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skrecur._inference.linear import scale_rows
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array
+from skrecur.events._spans import Events, Spans
+
+
+class Timeline:
+    """The distinct event times of each stratum, laid end to end, and where rows fall on them.
+
+    Attributes
+    ----------
+    time, stratum
+        The points of the line.
+    event_point
+        The point of each event.
+    first, after
+        Each span is at risk at the points ``first <= point < after``.
+    """
+
+    def __init__(self, spans: Spans, events: Events, row_stratum: Array) -> None:
+        self.span_row, self.events, self.row_stratum = spans.row, events, row_stratum
+        self.time, self.event_point = _distinct(events.time)
+        self.first, self.after = _rank(self.time, spans.start), _rank(self.time, spans.stop)
+        self.stratum = np.zeros(len(self.time), dtype=np.intp)
+        if row_stratum.any():
+            width = len(self.time)
+            keys, self.event_point = _distinct(row_stratum[events.row] * width + self.event_point)
+            offset = row_stratum[spans.row] * width - 1
+            self.first = _rank(keys, offset + self.first)
+            self.after = _rank(keys, offset + self.after)
+            self.stratum, self.time = keys // width, self.time[keys % width]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+def _distinct(values: Array) -> tuple[Array, Array]:
+    order = np.argsort(values)
+    ordered = values[order]
+    new = grouped.opens(ordered)
+    index = np.empty(len(values), dtype=np.intp)
+    index[order] = np.cumsum(new) - 1
+    return ordered[new], index
+
+
+def _rank(ordered: Array, values: Array) -> Array:
+    """How many ordered items are at or below each value."""
+    if values.min() == values.max():
+        return np.full(len(values), np.searchsorted(ordered, values[0], side="right"))
+    # Searching in sorted order stays in the cache, which repays the sort several times over.
+    order = np.argsort(values)
+    rank = np.empty(len(values), dtype=np.intp)
+    rank[order] = np.searchsorted(ordered, values[order], side="right")
+    return rank
+
+
+def depth_for(relative: Array, weight_orders: float) -> int:
+    """How many layers `layered` needs, for rates of at most 1 and weights of this spread."""
+    orders = weight_orders - math.log10(max(relative.min(), 1e-300))
+    return 1 + math.ceil(orders / 8) if orders > 4 else 1
+
+
+def layered(add_up: Callable[[Array], Array], values: Array, depth: int) -> Array:
+    """Apply a map that only adds and subtracts, without losing small values beside large ones.
+
+    A sum over a window is a difference of cumulative sums, which cancels. So each layer takes
+    the values rounded to a grid on which all their sums are exact, and leaves the remainder
+    to the next.
+    """
+    total: Array | float = 0.0
+    for _ in range(depth - 1):
+        grid = np.ldexp(4.0, np.frexp(np.abs(values).sum(axis=0))[1])
+        coarse = (values + grid) - grid
+        total, values = total + add_up(coarse), values - coarse
+    return add_up(values) if depth == 1 else total + add_up(values)
+
+
+def _by_row(position: Array, row: Array, data: Array, rows: int, bins: int) -> sparse.csr_array:
+    """A rows × bins matrix from entries that are sorted by row."""
+    pointers = np.zeros(rows + 1, dtype=np.intp)
+    np.bincount(row, minlength=rows).cumsum(out=pointers[1:])
+    return sparse.csr_array((data, position, pointers), shape=(rows, bins))
+
+
+class RiskSets:
+    """Linear maps between rows and the terms of a partial likelihood.
+
+    A *bin* is a run of points that share a risk set. With Breslow's ties a bin is one *term*.
+    With Efron's, a bin of d tied events is d terms, and the k-th of them leaves out k/d of
+    each row that has an event there. Callers see only terms, and so need not know the ties.
+
+    Parameters
+    ----------
+    merge
+        Whether points share bins. Otherwise each point is its own bin.
+    """
+
+    def __init__(
+        self, timeline: Timeline, weight: Array, efron: bool = False, merge: bool = True
+    ) -> None:
+        self.timeline, self.row_weight, self.efron = timeline, weight, efron
+        self.weight_orders = math.log10(weight.max()) - math.log10(weight.min())
+        edge = np.full(len(timeline) + 1, efron or not merge)
+        edge[timeline.first] = edge[timeline.after] = True
+        edge[0], edge[-1] = False, True
+        number = np.cumsum(edge)
+        self.point_bin, self.bins = number[:-1], int(number[-1])
+        self._edges_by_row = self._edge_matrix(number[timeline.first], number[timeline.after])
+        events = timeline.events
+        event_bin = self.point_bin[timeline.event_point]
+        self._events_by_row = _by_row(event_bin, events.row, events.number, len(weight), self.bins)
+        self._edges = self._edges_by_row.T
+        self.observed = np.bincount(events.row, events.number, len(weight))
+        self.bin_weight = np.bincount(event_bin, weight[events.row] * events.number, self.bins)
+        self.term_weight: Array = self.bin_weight
+        if efron:
+            ties = np.bincount(event_bin, events.number, self.bins).astype(np.intp)
+            self._term_bin, position = grouped.expand(ties)
+            self._left_out = position / ties[self._term_bin]
+            self.term_weight = (self.bin_weight / ties)[self._term_bin]
+
+    def _edge_matrix(self, first: Array, after: Array) -> sparse.csr_array:
+        """+1 at the last bin of each span, and -1 at the bin before its first."""
+        position = np.column_stack([after, first]).ravel() - 1
+        used = np.flatnonzero(np.repeat(after > first, 2) & (position >= 0))
+        row, sign = self.timeline.span_row[used >> 1], 1.0 - 2.0 * (used & 1)
+        self._cancels = bool((sign < 0).any())
+        return _by_row(position[used], row, sign, len(self.row_weight), self.bins)
+
+    @cached_property
+    def events(self) -> sparse.csc_array:
+        """Bins × rows: the number of events."""
+        return self._events_by_row.T
+
+    @cached_property
+    def tied(self) -> sparse.csc_array:
+        """Bins × rows: 1 where the row has any event in the bin."""
+        tied = self.events.copy()
+        tied.sum_duplicates()
+        tied.data[:] = 1.0
+        return tied
+
+    def sums(self, values: Array, depth: int) -> Array:
+        """For each term, the sum of the values over the rows at risk."""
+        result = layered(
+            lambda v: _from_the_end(self._edges @ v), values, depth if self._cancels else 1
+        )
+        if not self.efron:
+            return result
+        tied = self.tied @ values
+        return result[self._term_bin] - scale_rows(self._left_out, tied[self._term_bin])
+
+    def accumulate(self, values: Array, depth: int) -> Array:
+        """For each row, the sum of the terms' values over its time at risk."""
+        result = layered(
+            lambda v: self._edges_by_row @ v.cumsum(axis=0),
+            self.to_bins(values),
+            depth if self._cancels else 1,
+        )
+        return result - self.tied.T @ self.left_out(values) if self.efron else result
+
+    def at_events(self, values: Array) -> Array:
+        """For each row, the sum of the terms' values over its events."""
+        return self._events_by_row @ self.bin_means(values)
+
+    def to_bins(self, values: Array) -> Array:
+        """Sum the terms of each bin."""
+        return grouped.totals(self._term_bin, values, self.bins) if self.efron else values
+
+    def to_terms(self, values: Array) -> Array:
+        """Give each term the value of its bin."""
+        return values[self._term_bin] if self.efron else values
+
+    def bin_means(self, values: Array) -> Array:
+        """Average the terms of each bin."""
+        if not self.efron:
+            return values
+        return scale_rows(1 / np.bincount(self._term_bin), self.to_bins(values))
+
+    def left_out(self, values: Array) -> Array:
+        """The part of each bin's sum that Efron's method takes from a row with an event there."""
+        return self.to_bins(scale_rows(self._left_out, values))
+
+
+def _from_the_end(values: Array) -> Array:
+    # Summing backwards never subtracts when everyone enters at time 0.
+    np.add.accumulate(values[::-1], out=values[::-1])
+    return values

@@ -1,0 +1,63 @@
+"""Step functions on a timeline, read at any time."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skrecur._inference.rates.risk_sets import Timeline
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The times at which each stratum's functions jump.
+
+    Attributes
+    ----------
+    visits
+        For panel counts, the common visit grid. Nothing says when in a panel its events fell,
+        so functions are read by straight lines between visits.
+    """
+
+    stratum: Array
+    time: Array
+    visits: Array | None = None
+
+    @classmethod
+    def of(cls, timeline: Timeline, visits: Array | None) -> Self:
+        """The steps of a timeline."""
+        return cls(timeline.stratum, timeline.time, visits)
+
+    def cumulate(self, jumps: Array) -> Array:
+        """The values of a function with these jumps."""
+        return grouped.running_totals(self.stratum, jumps)
+
+    def index(self, stratum: Array | int, time: Array) -> Array:
+        """The last step at or before each time; -1 before the stratum's first."""
+        # A time a few digits short of an event, through rounding, still reaches it.
+        time = time * (1 + 1e-13)
+        if self.stratum[-1] == 0:
+            index = np.searchsorted(self.time, time, side="right") - 1
+        else:
+            keys = grouped.pairs(self.stratum, self.time)
+            index = np.searchsorted(keys, grouped.pairs(stratum, time), side="right") - 1
+        return np.where(self.stratum[index] == stratum, index, -1)
+
+    def knots(self, stratum: Array | int, time: Array) -> list[tuple[Array, Array | float]]:
+        """The steps whose values make up a reading at each time, with their shares."""
+        if self.visits is None:
+            return [(self.index(stratum, time), 1.0)]
+        position = np.interp(time, self.visits, np.arange(len(self.visits)))
+        before = np.minimum(position.astype(np.intp), len(self.visits) - 2)
+        share = position - before
+        return [
+            (self.index(stratum, self.visits[before]), 1 - share),
+            (self.index(stratum, self.visits[before + 1]), share),
+        ]
+
+    def read(self, values: Array, stratum: Array | int, time: Array) -> Array:
+        """A function's value at each time."""
+        parts = [share * np.where(i < 0, 0.0, values[i]) for i, share in self.knots(stratum, time)]
+        return np.add.reduce(parts)

@@ -1,0 +1,39 @@
+"""Open what earlier releases pickled. Everything that is known of their form is here."""
+
+import sys
+from importlib import import_module
+
+# Format version 1 names its classes by these modules.
+_MOVED = {
+    "_inference.bands": "_inference.rates.bands",
+    "_inference.baselines": "models.panel_quasi_likelihood._baselines",
+    "_inference.bridge": "models.naive_bridge._bridge",
+    "_inference.calibration": "models.naive_bridge._calibration",
+    "_inference.conditional": "models.conditional_mixed_poisson._equations",
+    "_inference.correlation": "models.gee._correlation",
+    "_inference.gee": "models.gee._equations",
+    "_inference.ghosh_lin": "nonparametric._ghosh_lin",
+    "_inference.hurdle": "models.hurdle_severity._likelihood",
+    "_inference.links": "models.hurdle_severity._effect_links",
+    "_inference.outcomes": "models.hurdle_severity._daily_outcomes",
+    "_inference.partial_likelihood": "_inference.rates.partial_likelihood",
+    "_inference.proportional_rates": "_inference.rates.proportional_rates",
+    "_inference.quadrature": "models.hurdle_severity._quadrature",
+    "_inference.quasi_likelihood": "models.panel_quasi_likelihood._equations",
+    "_inference.risk_sets": "_inference.rates.risk_sets",
+    "_inference.steps": "_inference.rates.steps",
+    "models._baseline_period": "models._base.baseline_period",
+    "models._calibrator": "models.naive_bridge._calibrator",
+    "models._design": "models._base.encoding",
+    "models._diary": "models.hurdle_severity._periods",
+    "models._diary_layout": "models.hurdle_severity._layout",
+    "models._measurement": "models.naive_bridge._error_description",
+    "models._segments": "models.panel_quasi_likelihood._segments",
+    "models._terms": "models._base.terms",
+}
+
+
+def register_moved_modules() -> None:
+    """Let pickle find each moved module under its old name."""
+    for old, new in _MOVED.items():
+        sys.modules[f"skrecur.{old}"] = import_module(f"skrecur.{new}")

@@ -1,0 +1,111 @@
+"""Read pandas and Polars frames alike, without importing Polars."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils.grouped import opens
+from skrecur._utils.messages import listing
+from skrecur._utils.typing import Array, Columns, Frame
+
+
+def is_frame(data: Any) -> bool:
+    """Whether this is a pandas or Polars frame."""
+    return isinstance(data, pd.DataFrame) or hasattr(data, "get_column")
+
+
+def is_plain(dtype: Any) -> bool:
+    """Whether a column holds NumPy numbers, which need none of pandas' slower machinery."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def unwrap(series: pd.Series) -> Any:
+    """The array behind a column."""
+    return series.values if is_plain(series.dtype) else series.array
+
+
+def encode(series: pd.Series, sort: bool = False) -> tuple[Array, Any]:
+    """Number the distinct values of a column; a missing one gets -1."""
+    if not (is_plain(series.dtype) and series.dtype.kind in "biu"):
+        return pd.factorize(series, sort=sort)
+    numbers = series.values
+    if np.all(numbers[1:] >= numbers[:-1]):
+        first = opens(numbers)
+        return first.cumsum() - 1, numbers[first]
+    if numbers.min() == 0 and numbers.max() == 1:
+        return numbers.astype(np.intp), np.array([0, 1], dtype=numbers.dtype)
+    return pd.factorize(numbers, sort=sort)
+
+
+def as_list(names: Columns | None) -> list[Any]:
+    """One name or several, as a list."""
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]  # type: ignore[call-overload]
+
+
+def column(frame: Frame, name: Hashable) -> pd.Series:
+    """One column as a pandas series."""
+    if not isinstance(name, Hashable) or name not in frame.columns:
+        raise ValueError(
+            f"The table has no column {name!r}. Give the name of one of its columns: "
+            f"{listing(list(frame.columns), 30)}."
+        )
+    if not isinstance(frame, pd.DataFrame):
+        return _from_polars(frame.get_column(name))
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(f"The table has several columns named {name!r}. Rename all but one.")
+    return values
+
+
+def to_pandas(frame: Frame) -> pd.DataFrame:
+    """A pandas frame with the same columns."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    return pd.DataFrame({name: column(frame, name) for name in frame.columns})
+
+
+def _from_polars(values: Any) -> pd.Series:
+    # Series.to_pandas would need pyarrow.
+    series = pd.Series(values.to_numpy(), name=values.name)
+    if type(values.dtype).__name__ == "Enum":
+        return series.astype(pd.CategoricalDtype(values.dtype.categories.to_list()))
+    if zone := getattr(values.dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return series
+
+
+def factorize(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
+    """Number the distinct rows of columns without missing values, in sorted order.
+
+    Returns the codes and their labels, which are tuples for several columns.
+    """
+    codes, distinct = encode(columns[0], sort=True)
+    if len(columns) == 1:
+        labels = np.asarray(distinct)
+        return codes, labels if labels.dtype.kind in "iuf" else np.asarray(distinct, dtype=object)
+    for values in columns[1:]:
+        inner, distinct = encode(values, sort=True)
+        codes = pd.factorize(codes * len(distinct) + inner, sort=True)[0]
+    first = np.unique(codes, return_index=True)[1]
+    tuples = zip(*(values.iloc[first].tolist() for values in columns), strict=True)
+    return codes, np.fromiter(tuples, dtype=object, count=len(first))
+
+
+def levels(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
+    """As `factorize`, but text sorts without regard to case, so that case sets no reference."""
+    codes, labels = factorize(columns)
+    if len(columns) > 1 or isinstance(columns[0].dtype, pd.CategoricalDtype):
+        return codes, labels
+    if not all(isinstance(label, str) for label in labels):
+        return codes, labels
+    order = np.argsort([label.casefold() for label in labels], kind="stable")
+    return np.argsort(order)[codes], labels[order]
+
+
+def positions(labels: Array, known: Array) -> Array:
+    """Where each label stands among distinct known ones; -1 if it is not there."""
+    return pd.Index(known, tupleize_cols=False).get_indexer(pd.Index(labels, tupleize_cols=False))

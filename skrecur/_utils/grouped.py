@@ -1,0 +1,77 @@
+"""Vectorised operations on values that belong to groups, such as times within subjects."""
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils.typing import Array
+
+
+def pairs(group: Array | int, value: Array) -> Array:
+    """Keys that sort and search by group, then by value: NumPy orders complex numbers so."""
+    keys = np.empty(np.broadcast(group, value).shape, dtype=complex)
+    keys.real, keys.imag = group, value
+    return keys
+
+
+def order_by(group: Array, value: Array) -> Array:
+    """Indices that sort by group, then by value. Ties fall in no particular order."""
+    step = np.diff(group)
+    if np.all((step > 0) | ((step == 0) & (value[1:] >= value[:-1]))):
+        return np.arange(len(group))
+    # Two plain sorts are several times quicker than np.lexsort.
+    rank = np.empty(len(value), dtype=np.int64)
+    rank[np.argsort(value)] = np.arange(len(value))
+    return np.argsort(group.astype(np.int64) * len(value) + rank)
+
+
+def opens(group: Array) -> Array:
+    """Mark the first of each run of equal values."""
+    first = np.ones(len(group), dtype=bool)
+    first[1:] = group[1:] != group[:-1]
+    return first
+
+
+def closes(group: Array) -> Array:
+    """Mark the last of each run of equal values."""
+    return opens(group[::-1])[::-1]
+
+
+def previous(group: Array, value: Array, first: Array | float) -> Array:
+    """The value before each one in its sorted group, or `first` where there is none."""
+    return np.where(opens(group), first, np.concatenate([value[-1:], value[:-1]]))
+
+
+def expand(sizes: Array) -> tuple[Array, Array]:
+    """The group and the position in it of every member of groups with these sizes."""
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    return group, np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
+
+
+def totals(group: Array, values: Array, size: int) -> Array:
+    """Sum a vector, or the rows of a matrix, by group."""
+    if values.ndim == 1:
+        return np.bincount(group, values, size).astype(float, copy=False)
+    result = np.empty((size, values.shape[1]))
+    for column in range(values.shape[1]):
+        result[:, column] = np.bincount(group, values[:, column], size)
+    return result
+
+
+def largest(group: Array, values: Array, size: int) -> Array:
+    """The maximum by group; minus infinity for an empty group."""
+    result = np.full(size, -np.inf)
+    np.maximum.at(result, group, values.astype(float, copy=False))
+    return result
+
+
+def smallest(group: Array, values: Array, size: int) -> Array:
+    """The minimum by group; infinity for an empty group."""
+    return -largest(group, -values, size)
+
+
+def running_totals(group: Array, values: Array) -> Array:
+    """Cumulative sums that restart in each sorted group, so no group costs another its digits."""
+    if values.size == 0 or group[0] == group[-1]:
+        return np.cumsum(values, axis=0)
+    sums = pd.DataFrame(values).groupby(group, sort=False).cumsum()
+    return np.array(sums).reshape(values.shape)

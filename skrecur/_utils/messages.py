@@ -1,0 +1,74 @@
+"""Errors and warnings that name what is wrong and point at the caller's line."""
+
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils.typing import Array
+
+_PACKAGE = str(Path(__file__).parents[1])
+_SHOWN = 5
+
+
+def listing(items: Collection[Any], shown: int = _SHOWN) -> str:
+    """Spell out the first few items and count the rest."""
+    first = [item.item() if isinstance(item, np.generic) else item for item in islice(items, shown)]
+    text = ", ".join(map(repr, first))
+    return text if len(items) <= shown else f"{text} and {len(items) - shown:,} more"
+
+
+def subjects(labels: Array) -> str:
+    """Name the first few distinct subjects, as in ``subjects 3, 7``."""
+    distinct = pd.unique(labels)
+    return f"subject{'s' if len(distinct) > 1 else ''} {listing(distinct)}"
+
+
+def refuse(labels: Array, problem: str, remedy: str) -> None:
+    """Raise if any subjects are given, naming them."""
+    if len(labels):
+        raise ValueError(f"{problem} for {subjects(labels)}. {remedy}")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Raise unless an option has one of its allowed values."""
+    allowed = list(choices)
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        raise ValueError(f"{name} must be one of {listing(allowed, 20)}; got {value!r}.")
+
+
+def check_number(
+    name: str,
+    value: Any,
+    least: float = 0.0,
+    most: float = np.inf,
+    *,
+    strict: bool = False,
+    whole: bool = False,
+) -> None:
+    """Raise unless an option, or every entry of it, is finite and within its bounds."""
+    values = np.asarray(value)
+    if values.dtype.kind in ("iu" if whole else "iuf"):
+        inside = (
+            (least < values) & (values < most) if strict else (least <= values) & (values <= most)
+        )
+        if (inside & np.isfinite(values)).all():
+            return
+    bounds = f" {'above' if strict else 'of at least'} {least:g}" if np.isfinite(least) else ""
+    bounds += f" and {'below' if strict else 'at most'} {most:g}" if np.isfinite(most) else ""
+    raise ValueError(
+        f"{name} must be a {'whole' if whole else 'finite'} number{bounds}; got {value!r}."
+    )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,26 @@
+"""Covariates in any form, as a frame that goes with an event array."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skrecur._utils import frames
+from skrecur._utils.messages import listing
+from skrecur._utils.typing import Covariates
+
+
+def covariate_frame(X: Covariates, size: int, reserved: Iterable[Hashable]) -> pd.DataFrame:
+    """`X` as a pandas frame with one row per row of `y`, and none of the reserved names."""
+    if X is None:
+        return pd.DataFrame(index=pd.RangeIndex(size))
+    if frames.is_frame(X):
+        frame = frames.to_pandas(X)
+    else:
+        frame = pd.DataFrame(X.toarray() if sparse.issparse(X) else np.asarray(X)).add_prefix("x")
+    if len(frame) != size:
+        raise ValueError(f"X has {len(frame)} rows and y has {size}. They must match row for row.")
+    if taken := [name for name in reserved if name in frame.columns]:
+        raise ValueError(f"X has columns that the result needs: {listing(taken)}. Rename them.")
+    return frame

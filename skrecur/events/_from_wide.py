@@ -1,0 +1,155 @@
+"""Constructors for a list of event times per subject."""
+
+from collections.abc import Hashable, Iterable
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur._utils.frames import as_list
+from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events._assemble import AFTER_THE_END, Assembly
+from skrecur.events._source import Table
+from skrecur.events._status import read_terminal
+
+
+def from_wide(
+    frame: Frame,
+    *,
+    subject: Columns,
+    times: Columns,
+    follow_up: Hashable,
+    covariates: Columns = (),
+    entry: Hashable | None = None,
+    baseline_count: Hashable | None = None,
+    baseline_duration: Any = None,
+    terminal: Hashable | None = None,
+    terminal_value: Any = None,
+    origin: Any = None,
+    unit: str | None = None,
+) -> tuple[pd.DataFrame, Array]:
+    """Build ``(X, y)`` from a row per subject, with event times in several columns.
+
+    Parameters
+    ----------
+    frame : pandas or Polars DataFrame
+        A row per subject.
+    subject : str or list of str
+        The column or columns that identify a subject.
+    times : list of str
+        The columns of event times. An empty cell is no event.
+    follow_up : str
+        The time at which follow-up ended.
+    covariates : list of str, optional
+        The columns of `X`.
+    entry : str, optional
+        When the subject came under observation; by default at time 0.
+    baseline_count, baseline_duration, terminal, terminal_value, origin, unit : optional
+        As in `from_intervals`.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+    y : numpy.ndarray
+    """
+    table = Table(frame, subject, origin, unit)
+    table.refuse(
+        np.bincount(table.subject)[table.subject] > 1,
+        "There is more than one row",
+        "The wide layout has one row per subject; see from_event_log and from_intervals.",
+    )
+    cells = np.array([table.times(name, optional=True) for name in as_list(times)])
+    cells = cells.reshape(-1, len(table))
+    filled = ~np.isnan(cells)
+    starts, stops, moments = table.snap(table.entries(entry), table.times(follow_up), cells[filled])
+    ends = read_terminal(table, terminal, terminal_value)
+    assembly = Assembly(table, starts, stops, ends, covariates, baseline_count, baseline_duration)
+    return _with_listed_events(assembly, np.nonzero(filled)[1], moments)
+
+
+def from_times(
+    times: Iterable[ArrayLike],
+    follow_up: ArrayLike,
+    *,
+    entry: ArrayLike | None = None,
+    baseline_count: ArrayLike | None = None,
+    baseline_duration: ArrayLike | None = None,
+    terminal: ArrayLike | None = None,
+    terminal_value: Any = None,
+    origin: Any = None,
+    unit: str | None = None,
+) -> Array:
+    """Build `y` from a list of event times per subject.
+
+    Parameters
+    ----------
+    times : list of array-like
+        Each subject's event times. Subjects are labelled 0, 1, … in this order.
+    follow_up : scalar or array-like
+        The time at which follow-up ended.
+    entry : scalar or array-like, optional
+        When each subject came under observation; by default at time 0.
+    baseline_count, baseline_duration, terminal, origin : scalar or array-like, optional
+        As in `from_intervals`, but as values instead of column names.
+    terminal_value, unit : optional
+        As in `from_intervals`.
+
+    Returns
+    -------
+    y : numpy.ndarray
+
+    Examples
+    --------
+    >>> from_times([[2, 5], [], [1]], follow_up=[6, 4, 6])["count"].tolist()
+    [2, 0, 1]
+    """
+    lists: list[Any] = list(times)
+    if not lists or not all(map(pd.api.types.is_list_like, lists)):
+        raise ValueError("times must hold a list of event times per subject; [] means no events.")
+    frame, named = _frame_of(
+        len(lists),
+        follow_up=follow_up,
+        entry=entry,
+        baseline_count=baseline_count,
+        baseline_duration=baseline_duration,
+        terminal=terminal,
+        origin=origin,
+    )
+    table = Table(frame, "subject", named.get("origin"), unit)
+    line = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+    moments = table.elapsed(pd.Series(list(chain.from_iterable(lists)), name="times"), line)
+    starts, stops, moments = table.snap(
+        table.entries(named.get("entry")), table.times("follow_up"), moments
+    )
+    ends = read_terminal(table, named.get("terminal"), terminal_value)
+    baseline = named.get("baseline_count"), named.get("baseline_duration")
+    return _with_listed_events(Assembly(table, starts, stops, ends, (), *baseline), line, moments)[
+        1
+    ]
+
+
+def _frame_of(size: int, **arguments: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+    """A frame of the arguments that were given, and the names of those columns."""
+    columns: dict[str, Any] = {"subject": np.arange(size)}
+    for name, value in arguments.items():
+        if pd.api.types.is_list_like(value):
+            if len(value) != size:
+                raise ValueError(
+                    f"{name} has {len(value)} values for {size} subjects. "
+                    "Give one value per subject, or a single value for all."
+                )
+            columns[name] = pd.Series(value).array
+        elif value is not None:
+            columns[name] = value
+    return pd.DataFrame(columns), {name: name for name in columns}
+
+
+def _with_listed_events(assembly: Assembly, line: Array, time: Array) -> tuple[pd.DataFrame, Array]:
+    assembly.table.refuse(
+        line[time > assembly.stop[line]],
+        AFTER_THE_END,
+        "Correct the follow-up, or remove the event.",
+    )
+    return assembly.exact(line, time)

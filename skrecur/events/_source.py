@@ -1,0 +1,238 @@
+"""Read and check the columns of a user's table."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import frames
+from skrecur._utils.messages import listing, refuse
+from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events._times import (
+    looks_like_dates,
+    parse_numbers,
+    parse_times,
+    snap,
+    unit_length,
+    widen,
+)
+
+
+class Table:
+    """A source table whose errors name subjects.
+
+    Attributes
+    ----------
+    subject
+        The subject of each line, numbered in the sorted order of `labels`.
+    """
+
+    def __init__(
+        self, frame: Frame, subject: Columns, origin: Any = None, unit: str | None = None
+    ) -> None:
+        if not frames.is_frame(frame):
+            raise TypeError(f"Expected a pandas or Polars DataFrame; got {type(frame).__name__}.")
+        if not len(frame):
+            raise ValueError("The table has no rows. Check the filter or the file it came from.")
+        self.frame = frame
+        self._columns: dict[Hashable, pd.Series] = {}
+        columns = [self.column(name) for name in frames.as_list(subject) or [None]]
+        for values in columns:
+            if len(missing := np.flatnonzero(pd.isna(frames.unwrap(values)))):
+                raise ValueError(
+                    f"Column {values.name!r} has a missing subject in rows {listing(missing)} "
+                    "(counted from 0). Fill in the subject, or remove those rows."
+                )
+        self.subject, self.labels = frames.factorize(columns)
+        self._unit, self._single_precision = unit, False
+        self._origin = self._read_origin(origin)
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    def column(self, name: Hashable) -> pd.Series:
+        """One column, as it is."""
+        if not isinstance(name, Hashable) or name not in self._columns:
+            self._columns[name] = frames.column(self.frame, name)
+        return self._columns[name]
+
+    def refuse(self, lines: Array, problem: str, remedy: str) -> None:
+        """Raise if any lines are given, as a mask or as positions, naming their subjects."""
+        if len(named := self.subject[lines]):
+            refuse(self.labels[np.sort(named)], problem, remedy)
+
+    def times(self, name: Hashable, optional: bool = False) -> Array:
+        """A column as time since the origin. Only an optional one may have empty cells."""
+        return self.elapsed(self.column(name), np.arange(len(self)), optional)
+
+    def entries(self, name: Hashable | None) -> Array:
+        """The times of late entry; 0 without such a column."""
+        return np.zeros(len(self)) if name is None else self.times(name)
+
+    def elapsed(self, values: pd.Series, line: Array, optional: bool = False) -> Array:
+        """Values that belong to these lines, as time since the origin."""
+        if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+            self._single_precision = True
+            values = pd.Series(
+                widen(values.to_numpy(np.float32, na_value=np.nan)), name=values.name
+            )
+        if frames.is_plain(values.dtype) and self._origin is None and self._unit is None:
+            times = _not_dates(values.to_numpy(dtype=float), values.name)
+        else:
+            parsed = parse_times(values)
+            if parsed.notna().any():
+                parsed = self._since_origin(parsed, line, values.name)
+            times = self._in_units(parsed)
+        self._require_finite(values, times, line, optional, "numbers or dates (YYYY-MM-DD)")
+        return times
+
+    def snap(self, *times: Array) -> list[Array]:
+        """Remove the rounding noise from times that were read from this table."""
+        return snap(*times, precision=3e-7) if self._single_precision else snap(*times)
+
+    def _in_units(self, times: pd.Series) -> Array:
+        return parse_numbers(times / unit_length(self._unit) if times.dtype.kind == "m" else times)
+
+    def _since_origin(self, times: pd.Series, line: Array, name: Hashable) -> pd.Series:
+        kind = times.dtype.kind
+        if kind == "f":
+            _not_dates(times.to_numpy(), name)
+        if kind == "f" and self._unit is not None:
+            raise ValueError(
+                f"Column {name!r} holds plain numbers, which unit= does not convert. "
+                "Leave unit= out, or give dates."
+            )
+        if self._origin is None or kind == "m":
+            if kind == "M":
+                raise ValueError(
+                    f"Column {name!r} holds dates. Say where time starts with origin=: "
+                    "a column such as the date of randomisation, or one date."
+                )
+            return times
+        origin = self._origin.iloc[line].set_axis(times.index)
+        zoned = all(isinstance(dates.dtype, pd.DatetimeTZDtype) for dates in (times, origin))
+        if zoned and unit_length(self._unit) >= pd.Timedelta(days=1):
+            # Days are those of the calendar, though two in a year are not 24 hours long.
+            times = times.dt.tz_convert(origin.dt.tz).dt.tz_localize(None)
+            origin = origin.dt.tz_localize(None)
+        try:
+            return times - origin
+        except TypeError as error:
+            raise ValueError(
+                f"Column {name!r} ({times.dtype}) cannot be measured from the origin "
+                f"({self._origin.dtype}). Give both as numbers, or both as dates, "
+                "with a time zone in both or in neither."
+            ) from error
+
+    def _read_origin(self, origin: Any) -> pd.Series | None:
+        if origin is None:
+            return None
+        if isinstance(origin, Hashable) and origin in self.frame.columns:
+            parsed = parse_times(self.column(origin))
+            self.refuse(
+                parsed.isna().to_numpy(),
+                f"Column {origin!r} has a missing or unreadable origin",
+                "Give a number or a date (YYYY-MM-DD) in every row.",
+            )
+            self.per_subject(pd.factorize(parsed)[0], origin)
+            return parsed
+        parsed = parse_times(pd.Series([origin]))
+        if parsed.isna().any():
+            raise ValueError(
+                f"origin={origin!r} is neither a column of the table nor a date (YYYY-MM-DD)."
+            )
+        return parsed.repeat(len(self))
+
+    def _require_finite(
+        self, source: pd.Series, values: Array, line: Array, optional: bool, expected: str
+    ) -> None:
+        bad = ~np.isfinite(values)
+        if not bad.any():
+            return
+        empty = source.isna().to_numpy()
+        if (unreadable := np.isnan(values) & ~empty).any():
+            found = listing(pd.unique(source[unreadable].to_numpy(dtype=object)), 3)
+            problem = f"Column {source.name!r} has unreadable values ({found})"
+            self.refuse(line[unreadable], problem, f"It must hold {expected}.")
+        self.refuse(
+            line[bad & ~empty if optional else bad],
+            f"Column {source.name!r} has missing or infinite values",
+            "Fill them in, or remove those subjects.",
+        )
+
+    def counts(self, name: Hashable, optional: bool = False) -> Array:
+        """A column of whole numbers that are not negative."""
+        source = self.column(name)
+        values = parse_numbers(source)
+        self._require_finite(source, values, np.arange(len(self)), optional, "counts")
+        self.refuse(
+            values < 0,
+            f"Column {name!r} has negative counts",
+            "Correct them; a code for 'unknown' must be an empty cell.",
+        )
+        whole = np.round(values)
+        self.refuse(
+            np.abs(values - whole) > 1e-9,
+            f"Column {name!r} has counts that are not whole numbers",
+            "Give numbers of events, not rates.",
+        )
+        return whole
+
+    def durations(self, duration: Any) -> Array:
+        """A positive length of time for each line, from a column or from one value."""
+        is_column = isinstance(duration, str)
+        source = self.column(duration) if is_column else pd.Series([duration], name=duration)
+        values = np.broadcast_to(self._in_units(parse_times(source)), len(self))
+        self.refuse(
+            ~(np.isfinite(values) & (values > 0)),
+            f"The duration {duration!r} is missing, infinite or not positive",
+            "Give a positive length of time.",
+        )
+        return values
+
+    def per_subject(self, values: Array, name: Hashable) -> Array:
+        """The one value that each subject has in a column."""
+        result = np.empty(len(self.labels), dtype=values.dtype)
+        result[self.subject] = values
+        self.refuse(
+            result[self.subject] != values,
+            f"Column {name!r} changes between rows",
+            "It describes the whole subject: give the same value in all its rows.",
+        )
+        return result
+
+    def changes(self, names: list[Any], lines: Array) -> Array:
+        """Mark the lines whose subject or covariates differ from those of the line before."""
+        changed = np.ones(len(lines), dtype=bool)
+        changed[1:] = np.diff(self.subject[lines]) != 0
+        for name in names:
+            source = self.column(name)
+            plain = frames.is_plain(source.dtype)
+            values = (source.values if plain else pd.factorize(source)[0])[lines]
+            differs = values[1:] != values[:-1]
+            if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
+                differs &= ~(missing[1:] & missing[:-1])
+            changed[1:] |= differs
+        return changed
+
+    def covariates(self, names: list[Any], lines: Array) -> pd.DataFrame:
+        """Some columns at some lines, with their types kept."""
+        if len(set(names)) < len(names):
+            raise ValueError(f"covariates names a column twice: {names}. List each once.")
+        columns = {name: frames.unwrap(self.column(name)).take(lines) for name in names}
+        types = {values.dtype for values in columns.values()}
+        if len(types) == 1 and frames.is_plain(types.pop()):
+            # One block is quicker to build, and a fit reads it without copying.
+            labels = pd.Index(np.fromiter(names, dtype=object), tupleize_cols=False)
+            return pd.DataFrame(np.array(list(columns.values())).T, columns=labels, copy=False)
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(lines)), copy=False)
+
+
+def _not_dates(numbers: Array, name: Hashable) -> Array:
+    if looks_like_dates(numbers):
+        raise ValueError(
+            f"Column {name!r} seems to hold dates written as YYYYMMDD. Convert it with "
+            "pandas.to_datetime(..., format='%Y%m%d'); if they are times, subtract the earliest."
+        )
+    return numbers

@@ -1,0 +1,1 @@
+"""What estimators share: base classes, the checked sample, the coding of X, and terms."""

@@ -1,0 +1,285 @@
+"""Turn a user's covariates into a numeric design, the same way in fit and in predict."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import listing, warn
+from skrecur._utils.typing import Array, Covariates
+
+# Names the subjects or the rows that a mask selects.
+Namer = Callable[[Array], str]
+
+
+def name_rows(mask: Array) -> str:
+    """Name rows by position, where no subjects are known."""
+    return f"rows {listing(np.flatnonzero(mask))} (counted from 0)"
+
+
+def read_covariates(estimator: BaseEstimator, X: Covariates, reset: bool) -> pd.DataFrame:
+    """Check the shape and the column names of `X`, and give it as a frame."""
+    if frames.is_frame(X):
+        frame = frames.to_pandas(X)
+        if frame.columns.has_duplicates:
+            twice = frame.columns[frame.columns.duplicated()]
+            raise ValueError(f"X has several columns named {listing(twice)}. Rename all but one.")
+        if not len(frame):
+            raise ValueError("X has no rows. Check the filter that it came from.")
+    else:
+        values = check_array(
+            X,
+            accept_sparse=["csr", "csc", "coo"],
+            dtype=None,
+            ensure_all_finite=False,
+            estimator=estimator,
+            input_name="X",
+        )
+        frame = pd.DataFrame(values.toarray() if sparse.issparse(values) else values, copy=False)
+    names = frame.columns.tolist()
+    if reset:
+        estimator.n_features_in_ = len(names)
+    # validate_data is a tenth of a small fit, so the plain case of named columns skips it.
+    if names and all(type(name) is str for name in names) and reset:
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    elif reset or names or estimator.n_features_in_:
+        validate_data(estimator, frame, reset=reset, skip_check_array=True)
+    return frame
+
+
+def column_name(label: Hashable, position: int) -> str:
+    """What a column is called in summaries and messages."""
+    return label if isinstance(label, str) else f"x{position}"
+
+
+def find_columns(frame: pd.DataFrame, wanted: Any, argument: str) -> list[int]:
+    """The positions of columns given by name or by position."""
+    names = [column_name(label, i) for i, label in enumerate(frame.columns)]
+    found = []
+    for item in frames.as_list(wanted):
+        if isinstance(item, int | np.integer) and -len(names) <= item < len(names):
+            found.append(int(item) % len(names))
+        elif item in names:
+            found.append(names.index(item))
+        else:
+            raise ValueError(
+                f"{argument} names {item!r}, which is not a column of X ({listing(names, 20)}). "
+                "Add it to the covariates. In a pipeline, use the name that the step before "
+                "gives it under set_output(transform='pandas'), or its position."
+            )
+    return list(dict.fromkeys(found))
+
+
+def _require_present(missing: Array, name: str, namer: Namer) -> None:
+    if missing.any():
+        raise ValueError(
+            f"Column {name!r} of X has missing (NaN) or infinite values for {namer(missing)}. "
+            "Fill them in, with an imputer in a pipeline for example, or remove those subjects."
+        )
+
+
+def _is_categorical(values: pd.Series, name: str) -> bool:
+    if values.dtype.kind in "biuf":
+        return False
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return True
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind.startswith(("date", "time", "period", "complex", "interval")):
+        raise ValueError(f"Column {name!r} of X holds {kind} values. Convert them to numbers.")
+    return bool(kind == "string")
+
+
+def _numbers(values: pd.Series, name: str) -> Array:
+    try:
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"Column {name!r} of X must be all numbers or all text, as in fit: {error}"
+        ) from error
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The values that some columns took together in training."""
+
+    positions: list[int]
+    name: str
+    labels: Array
+    # Categories that the column's type lists, whether or not they occurred.
+    declared: frozenset[Any] = frozenset()
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, positions: list[int], namer: Namer) -> Self:
+        """Find the levels, in the order of a categorical type or else sorted."""
+        name = ", ".join(column_name(frame.columns[i], i) for i in positions)
+        if not positions:
+            return cls(positions, name, np.array(["all"], dtype=object))
+        labels = cls._factorize(frame, positions, name, namer)[1]
+        declared = getattr(frame.dtypes.iloc[positions[0]], "categories", ())
+        return cls(positions, name, labels, frozenset(declared))
+
+    @staticmethod
+    def _factorize(
+        frame: pd.DataFrame, positions: list[int], name: str, namer: Namer
+    ) -> tuple[Array, Array]:
+        columns = [frame.iloc[:, i] for i in positions]
+        _require_present(np.any([values.isna() for values in columns], axis=0), name, namer)
+        return frames.levels(columns)
+
+    def codes(self, frame: pd.DataFrame, namer: Namer, lenient: bool, instead: str) -> Array:
+        """Number each row's level; -1, with a warning that says what happens, for a new one."""
+        if not self.positions:
+            return np.zeros(len(frame), dtype=np.intp)
+        codes, labels = self._factorize(frame, self.positions, self.name, namer)
+        known = frames.positions(labels, self.labels)
+        if (known < 0).any():
+            new = labels[known < 0]
+            problem = f"Column {self.name!r} has levels that fit did not see: {listing(new)}."
+            if not lenient and not self.declared.issuperset(new):
+                raise ValueError(f"{problem} Use one of {listing(self.labels, 20)}, or refit.")
+            warn(f"{problem} {instead}")
+        return known[codes]
+
+
+class Encoder:
+    """Dummy-code the columns of `X` that are not set aside.
+
+    Attributes
+    ----------
+    terms
+        The name of each column of the design.
+    groups
+        The terms that each column of `X` gave.
+    """
+
+    def __init__(self, frame: pd.DataFrame, set_aside: Sequence[int], namer: Namer) -> None:
+        self._columns: list[tuple[int, str, Levels | None]] = []
+        self.groups: dict[str, list[str]] = {}
+        dtypes = frame.dtypes.tolist()
+        for position, (label, dtype) in enumerate(zip(frame.columns.tolist(), dtypes, strict=True)):
+            if position in set_aside:
+                continue
+            name, levels = column_name(label, position), None
+            self.groups[name] = [name]
+            if dtype.kind not in "biuf" and _is_categorical(frame.iloc[:, position], name):
+                levels = Levels.learn(frame, [position], namer)
+                _check_levels(levels, isinstance(dtype, pd.CategoricalDtype))
+                # A lone level is a constant column, and is reported as one.
+                coded = levels.labels[1:] if len(levels.labels) > 1 else levels.labels
+                self.groups[name] = [f"{name}[{level}]" for level in coded]
+            self._columns.append((position, name, levels))
+        self.terms = [term for terms in self.groups.values() for term in terms]
+        self._all_numbers = not set_aside and all(
+            frames.is_plain(dtype) and dtype.kind != "b" for dtype in dtypes
+        )
+
+    def transform(self, frame: pd.DataFrame, namer: Namer, lenient: bool = False) -> Array:
+        """The design. It may share memory with the frame."""
+        if self._all_numbers:
+            design = frame.to_numpy()
+            if design.dtype.kind in "iuf" and np.isfinite(design).all():
+                return np.asfortranarray(design, dtype=float)
+        design = np.empty((len(self.terms), len(frame)))
+        at = 0
+        series = [values for _, values in frame.items()]
+        for position, name, levels in self._columns:
+            width = len(self.groups[name])
+            if levels is None:
+                design[at] = _numbers(series[position], name)
+                _require_present(~np.isfinite(design[at]), name, namer)
+            else:
+                instead = f"They are treated as the reference level, {levels.labels[0]!r}."
+                codes = levels.codes(frame, namer, lenient, instead)
+                design[at : at + width] = codes == np.arange(1, width + 1)[:, None]
+            at += width
+        return design.T
+
+    def lone_levels(self, design: Array, cluster: Array) -> list[str]:
+        """The categorical and two-valued columns with a level that only one cluster has."""
+        head = design[:50]
+        few_values = ((head == head.min(axis=0)) | (head == head.max(axis=0))).all(axis=0)
+        lone, at = [], 0
+        for name, terms in self.groups.items():
+            block, at = design[:, at : at + len(terms)], at + len(terms)
+            if not few_values[at - 1]:
+                continue
+            high = block == block.max(axis=0)
+            if high.all() or not (high | (block == block.min(axis=0))).all():
+                continue
+            level, size = high @ np.arange(1, len(terms) + 1), len(terms) + 1
+            if (
+                grouped.smallest(level, cluster, size) == grouped.largest(level, cluster, size)
+            ).any():
+                lone.append(name)
+        return lone
+
+    def positions(self, columns: Sequence[int]) -> Array:
+        """The columns of the design that came from these columns of `X`."""
+        source = [p for p, name, _ in self._columns for _ in self.groups[name]]
+        return np.flatnonzero(np.isin(source, columns))
+
+
+def _check_levels(levels: Levels, declared: bool) -> None:
+    size = len(levels.labels)
+    if size > 2000:
+        raise ValueError(
+            f"Column {levels.name!r} of X has {size:,} levels, each of which would be a term. "
+            "If it is an identifier, leave it out; if it holds numbers, convert it to numbers."
+        )
+    if not declared and size > 10:
+        numeric = pd.to_numeric(pd.Series(levels.labels), errors="coerce").notna()
+        if numeric.mean() > 0.8:
+            warn(
+                f"Column {levels.name!r} of X holds numbers as text, so its {size} values are "
+                "treated as categories. Convert it to numbers, or to a categorical type."
+            )
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres and scales of a design. Solving on this scale frees a fit from units and origins.
+
+    Attributes
+    ----------
+    span
+        The range of each column.
+    """
+
+    centre: Array
+    scale: Array
+    span: Array
+
+    @classmethod
+    def learn(cls, design: Array, weight: Array) -> Self:
+        """Weighted means and standard deviations."""
+        share = weight / weight.sum()
+        low, high = design.min(axis=0), design.max(axis=0)
+        centre = share @ design
+        # Variation in the last few digits alone is rounding.
+        varies = high - low > 1e-14 * np.maximum(high, -low)
+        span = np.where(varies, high - low, 1.0)
+        scaled = (design - centre) / span
+        spread = np.sqrt(share @ np.square(scaled, out=scaled))
+        scale = np.where(varies & (spread > 0), span * spread, np.inf)
+        return cls(centre, scale, span)
+
+    @property
+    def reach(self) -> Array:
+        """The range of each scaled column; 0 for a constant one."""
+        return self.span / self.scale
+
+    def take(self, columns: Array) -> Self:
+        """The scaling of some columns."""
+        return type(self)(self.centre[columns], self.scale[columns], self.span[columns])
+
+    def apply(self, design: Array) -> Array:
+        """Standardise. A column that was constant becomes zero."""
+        result = np.subtract(design, self.centre, order="C")
+        result /= self.scale
+        return result

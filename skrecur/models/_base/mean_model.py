@@ -1,0 +1,304 @@
+"""What every estimator shares: checking input, predicting and scoring."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skrecur._inference.deviance import poisson_d2
+from skrecur._inference.hypothesis import log_interval
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import check_choice, listing, subjects, warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Histories, check_event_array, check_weights
+from skrecur.events._spans import Spans
+from skrecur.events._times import check_times
+from skrecur.models._base.encoding import Encoder, Namer, Scaling, name_rows, read_covariates
+from skrecur.models._base.sample import Sample, check_same_length
+
+
+class MeanModel(RegressorMixin, BaseEstimator, ABC):
+    """An estimator of the mean number of events over time.
+
+    A subclass fits a `Sample`, encodes new covariates in any form it likes, and gives means
+    and standard errors from that form.
+    """
+
+    @abstractmethod
+    def _fit(self, sample: Sample) -> None:
+        """Check the options and set the fitted attributes."""
+
+    @abstractmethod
+    def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Any:
+        """Prepare covariates for prediction. If lenient, new levels only warn."""
+
+    @abstractmethod
+    def _mean(self, encoded: Any, times: Array) -> Array:
+        """Rows × times: the expected events up to each time."""
+
+    @abstractmethod
+    def _mean_errors(self, encoded: Any, times: Array, naive: bool) -> Array:
+        """Rows × times: the standard errors of `_mean`."""
+
+    @abstractmethod
+    def _expected(self, encoded: Any, spans: Spans) -> Array:
+        """The expected events in each span."""
+
+    def _check_horizon(self, encoded: Any, times: Array) -> None:
+        """Warn of times at which the model knows nothing."""
+
+    def fit(
+        self,
+        X: Covariates,
+        y: Array,
+        sample_weight: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame, array-like, sparse matrix or None
+            Covariates, row for row with `y`. Text and categorical columns are dummy-coded
+            against their first level.
+        y : numpy.ndarray
+            An event array from `skrecur.events`.
+        sample_weight : array-like, optional
+            Sampling weights. A row of weight 0 is left out.
+        cluster : array-like, optional
+            The independent unit of each row, such as its centre; by default its subject.
+
+        Returns
+        -------
+        self
+        """
+        frame = read_covariates(self, _or_no_columns(X, y), reset=True)
+        return self._fit_sample(Sample.of(frame, y, sample_weight, cluster))
+
+    def _fit_sample(self, sample: Sample) -> Self:
+        self._fit(sample)
+        flat = sample.flat
+        self._longest_follow_up = float(flat.spans.stop.max())
+        self._average_rate = float(sample.weight @ flat.count / (sample.weight @ flat.exposure))
+        self._fitted_rows = flat.rows
+        return self
+
+    def _learn_design(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
+        """Learn how to code and standardise `X`, and give the training design."""
+        self._encoder = Encoder(sample.frame, set_aside, sample.name_subjects)
+        design = self._encoder.transform(sample.frame, sample.name_subjects)
+        # Weighting by time at risk keeps the scales the same however rows are cut.
+        self._scaling = Scaling.learn(design, sample.weight * sample.flat.exposure)
+        if sample.clusters.size > 1 and (
+            lone := self._encoder.lone_levels(design, sample.clusters.of_row)
+        ):
+            warn(
+                f"A level of {listing(lone)} occurs in only one subject or cluster. Nothing shows "
+                "how much such units vary, so robust standard errors for that column are far too "
+                "small. Merge the level with another."
+            )
+        return self._scaling.apply(design)
+
+    def _design(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
+        return self._scaling.apply(self._encoder.transform(frame, namer, lenient))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted_rows")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _prepare(self, X: Covariates) -> Any:
+        check_is_fitted(self)
+        frame = read_covariates(self, pd.DataFrame(index=[0]) if X is None else X, reset=False)
+        return self._encode(frame, name_rows, False)
+
+    def _horizon(self, horizon: float | None) -> Array:
+        if pd.api.types.is_list_like(horizon):
+            raise ValueError("horizon must be one time. For several, use predict_mean_function.")
+        return check_times(self._longest_follow_up if horizon is None else horizon, "horizon")
+
+    def predict(self, X: Covariates, horizon: float | None = None) -> Array:
+        """Predict the number of events in ``(0, horizon]``.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Covariates. Each row is taken to hold from time 0 to the horizon.
+        horizon : float, optional
+            By default the longest follow-up in training.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows,)
+        """
+        return self._predict(self._prepare(X), horizon)
+
+    def _predict(self, encoded: Any, horizon: float | None) -> Array:
+        times = self._horizon(horizon)
+        if horizon is not None:
+            self._check_horizon(encoded, times)
+        return self._mean(encoded, times)[:, 0]
+
+    def predict_mean_function(
+        self,
+        X: Covariates,
+        times: ArrayLike,
+        *,
+        return_interval: bool = False,
+        level: float = 0.95,
+        variance: str = "robust",
+    ) -> Array | tuple[Array, Array, Array]:
+        """Predict the number of events up to each of several times.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Covariates. Each row is taken to hold from time 0 on.
+        times : array-like
+            Where to read the mean function.
+        return_interval : bool, default=False
+            Whether to add pointwise confidence intervals for the mean. They are symmetric on
+            the log scale.
+        level : float, default=0.95
+            Their confidence level.
+        variance : {"robust", "naive"}, default="robust"
+            The sandwich, or the variance that the working model implies.
+
+        Returns
+        -------
+        mean : numpy.ndarray of shape (n_rows, n_times)
+        lower, upper : numpy.ndarray of shape (n_rows, n_times)
+            Only if `return_interval` is true.
+        """
+        return self._mean_function(self._prepare(X), times, return_interval, level, variance)
+
+    def _band_table(
+        self, encoded: Any, times: Array, level: float, naive: bool = True
+    ) -> pd.DataFrame:
+        """One row's mean function with its robust and its naive band."""
+        mean = self._mean(encoded, times)[0]
+        columns = {"time": times, "mean": mean}
+        for prefix in ("", "naive_")[: 1 + naive]:
+            se = self._mean_errors(encoded, times, naive=bool(prefix))[0]
+            lower, upper = log_interval(mean, se, level)
+            columns |= {f"{prefix}se": se, f"{prefix}lower": lower, f"{prefix}upper": upper}
+        return pd.DataFrame(columns)
+
+    def _mean_function(
+        self, encoded: Any, times: ArrayLike, return_interval: bool, level: float, variance: str
+    ) -> Array | tuple[Array, Array, Array]:
+        grid = check_times(times, "times")
+        check_choice("variance", variance, ("robust", "naive"))
+        self._check_horizon(encoded, grid)
+        mean = self._mean(encoded, grid)
+        if not return_interval:
+            return mean
+        errors = self._mean_errors(encoded, grid, variance == "naive")
+        return mean, *log_interval(mean, errors, level)
+
+    def expected_counts(self, X: Covariates, y: Array) -> Array:
+        """Predict each row's number of events in its own time at risk.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Covariates.
+        y : numpy.ndarray
+            The event array that says when each row was at risk.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows,)
+            Comparable with ``y["count"]``.
+        """
+        return self._row_expectations(*self._held_out(X, y, lenient=False))
+
+    def _held_out(self, X: Covariates, y: Array, lenient: bool = True) -> tuple[Any, Histories]:
+        check_is_fitted(self)
+        frame = read_covariates(self, _or_no_columns(X, y), reset=False)
+        flat = Histories.of(y)
+        check_same_length(frame, flat)
+        return self._encode(frame, lambda rows: subjects(flat.rows.subject[rows]), lenient), flat
+
+    def _row_expectations(self, encoded: Any, flat: Histories) -> Array:
+        return grouped.totals(flat.spans.row, self._expected(encoded, flat.spans), len(flat))
+
+    def _scored(self, X: Covariates, y: Array) -> tuple[Any, Histories]:
+        """Encode data for scoring, and warn if part of a subject was fitted."""
+        encoded, flat = self._held_out(X, y)
+        self._warn_of_divided_subjects(flat)
+        return encoded, flat
+
+    def _scored_counts(self, encoded: Any, flat: Histories) -> Array:
+        """Expected counts whose deviance is finite."""
+        expected = self._row_expectations(encoded, flat)
+        # A step baseline expects nothing where training had no event. Calling a held-out
+        # event there impossible would make the whole score infinite.
+        impossible = (flat.by_subject(expected) <= 0) & (flat.by_subject(flat.count) > 0)
+        return np.where(impossible[flat.subject], self._average_rate * flat.exposure, expected)
+
+    def score(self, X: Covariates, y: Array, sample_weight: ArrayLike | None = None) -> float:
+        """Give D², the share of the Poisson deviance of subjects' counts that is explained.
+
+        Each count is over the subject's own time at risk. One constant rate for the scored
+        data gives 0, and a perfect prediction gives 1.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Covariates.
+        y : numpy.ndarray
+            The event array.
+        sample_weight : array-like, optional
+            Sampling weights.
+
+        Returns
+        -------
+        float
+        """
+        encoded, flat = self._scored(X, y)
+        weight = check_weights(sample_weight, flat)
+        return self._d2(encoded, flat, weight)
+
+    def _d2(self, encoded: Any, flat: Histories, weight: Array) -> float:
+        return poisson_d2(flat, self._scored_counts(encoded, flat), weight)
+
+    def _warn_of_divided_subjects(self, flat: Histories) -> None:
+        fitted, scored = self._fitted_rows, flat.rows
+        if not any(np.any(rows.start) or np.any(rows.event_type) for rows in (fitted, scored)):
+            return
+        owner = frames.positions(fitted.subject, flat.labels)
+        fitted, owner = fitted.take(owner >= 0), owner[owner >= 0]
+        # Rows that overlap are the training data again, or another study with the same labels.
+        width = 1 + max(fitted.event_type.max(initial=0), scored.event_type.max())
+        spans = Spans.union(owner * width + fitted.event_type, fitted.start, fitted.stop)
+        probes = np.nextafter(scored.start, np.inf), (scored.start + scored.stop) / 2, scored.stop
+        process = flat.subject * width + scored.event_type
+        overlaps = np.any([spans.locate(process, time) >= 0 for time in probes], axis=0)
+        divided = np.isin(np.arange(len(flat.labels)), owner) & (flat.by_subject(flat.exposure) > 0)
+        divided &= flat.by_subject(overlaps * flat.exposure) == 0
+        if divided.any():
+            warn(
+                f"Other rows of {subjects(flat.labels[divided])} were in the training data, so "
+                "this score is too hopeful. Split with skrecur.model_selection.SubjectKFold; if "
+                "these are different subjects, give them different labels."
+            )
+
+
+def no_interval(shape: tuple[int, int]) -> Array:
+    """The standard errors of a mean that rests on an infinite coefficient."""
+    warn("A coefficient is infinite, so the mean function has no interval: it is NaN.")
+    return np.full(shape, np.nan)
+
+
+def _or_no_columns(X: Covariates, y: Array) -> Covariates:
+    return pd.DataFrame(index=range(len(check_event_array(y)))) if X is None else X

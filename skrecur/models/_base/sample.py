@@ -1,0 +1,146 @@
+"""The checked training data of one fit."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur._inference.mixed_poisson import Cells
+from skrecur._inference.sandwich import Clusters
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import refuse, subjects, warn
+from skrecur._utils.typing import Array
+from skrecur.events._array import Histories, check_weights
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that take part in a fit: those with both weight and time at risk.
+
+    Attributes
+    ----------
+    used
+        Marks these rows among the rows given to ``fit``.
+    """
+
+    frame: pd.DataFrame
+    flat: Histories
+    weight: Array
+    clusters: Clusters
+    used: Array
+
+    @classmethod
+    def of(
+        cls, frame: pd.DataFrame, y: Array, sample_weight: ArrayLike | None, cluster: Any
+    ) -> Self:
+        """Check the arguments of ``fit`` against each other."""
+        flat = Histories.of(y)
+        check_same_length(frame, flat)
+        weight = check_weights(sample_weight, flat)
+        groups = None if cluster is None else _cluster_codes(cluster, flat)
+        used = (weight > 0) & (flat.exposure > 0)
+        if not (weight * flat.count).any():
+            raise ValueError(
+                "There are no events, so no rate can be estimated. Check the event column and "
+                "event_value=, and that subjects with events have a positive weight."
+            )
+        if not used.all():
+            frame, flat, weight = frame[used], Histories.of(y[used]), weight[used]
+        codes = flat.subject if groups is None else pd.factorize(groups[used])[0]
+        clusters = Clusters(codes, int(codes.max()) + 1)
+        if clusters.size == 1:
+            warn(
+                "Robust standard errors need several subjects or clusters, and there is one: "
+                "they are NaN. Only the naive ones are available."
+            )
+        elif groups is not None and clusters.size < 10:
+            warn(
+                f"With {clusters.size} clusters, robust standard errors are unreliable and usually "
+                "far too small. Consider making the clusters strata or a covariate instead."
+            )
+        return cls(frame, flat, weight, clusters, used)
+
+    def name_subjects(self, mask: Array) -> str:
+        """Name the subjects of some rows."""
+        return subjects(self.flat.rows.subject[mask])
+
+    def require_whole_subjects(self) -> None:
+        """Raise unless each subject has one type of event and one weight."""
+        flat = self.flat
+        if np.ptp(flat.rows.event_type):
+            raise ValueError(
+                "y stacks several types of event, and this model has one baseline. Fit each type "
+                "by itself, or use AndersenGillRate with the type as strata."
+            )
+        refuse(
+            flat.labels[_varies(flat, self.weight)],
+            "sample_weight changes between rows",
+            "This model treats each subject as a whole: give all its rows one weight.",
+        )
+
+    def cells(self) -> Cells:
+        """The rows as counts that share their subject's frailty."""
+        self.require_whole_subjects()
+        flat, subjects = self.flat, Clusters(self.flat.subject, len(self.flat.labels))
+        return Cells(flat.count, self.weight, subjects, self.clusters, flat.is_entry)
+
+    def shared_visits(self) -> Array | None:
+        """The visit grid of panel counts, which must be common; None for exact times."""
+        spans = self.flat.spans
+        if not self.flat.is_panel:
+            return None
+        visits = np.union1d(spans.start, spans.stop)
+        first, last = np.searchsorted(visits, spans.start), np.searchsorted(visits, spans.stop)
+        passing = np.cumsum(
+            np.bincount(first + 1, minlength=len(visits) + 1)[:-1]
+            - np.bincount(last, minlength=len(visits))
+        )
+        if passing.any():
+            # Of those seen at a time and those not, the fewer are the ones off the grid.
+            seen = np.bincount(np.append(first, last), minlength=len(visits)) / 2
+            odd = (passing > 0) & (seen <= passing)
+            stray = odd[first] | odd[last] if odd.any() else last > first + 1
+            refuse(
+                self.flat.rows.subject[spans.row[stray]],
+                "Panel counts must share one visit grid here, but the visits are not those of "
+                "others",
+                "Use PanelQuasiLikelihood, which takes any visits; or, to compare each subject "
+                "with itself at a constant rate, MixedPoissonLikelihood('conditional').",
+            )
+        return visits
+
+
+def check_same_length(frame: pd.DataFrame, flat: Histories) -> None:
+    """Raise unless `X` and `y` have as many rows."""
+    if len(frame) != len(flat):
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {len(frame)} and {len(flat)} rows. "
+            "Use the X that the constructor returned with y, not the source table."
+        )
+
+
+def _cluster_codes(cluster: Any, flat: Histories) -> Array:
+    if np.ndim(cluster) not in (1, 2) or len(cluster) != len(flat):
+        raise ValueError(
+            f"cluster must give a label for each of the {len(flat)} rows of X. List the column "
+            "among the covariates when building X, then pass cluster=X.pop(name)."
+        )
+    table = frames.to_pandas(cluster) if frames.is_frame(cluster) else pd.DataFrame(cluster)
+    missing = table.isna().any(axis=1).to_numpy()
+    refuse(flat.rows.subject[missing], "The cluster is missing", "Give every row a cluster.")
+    codes = frames.factorize([values for _, values in table.items()])[0]
+    refuse(
+        flat.labels[_varies(flat, codes)],
+        "The cluster changes between rows",
+        "A cluster is made of whole subjects: give all rows of a subject the same one.",
+    )
+    return codes
+
+
+def _varies(flat: Histories, values: Array) -> Array:
+    """Marks the subjects whose rows differ. Resampled copies of a subject are free to."""
+    size = len(flat.labels)
+    low, high = (f(flat.subject, values, size) for f in (grouped.smallest, grouped.largest))
+    return (high > low) & (flat.copies == 1)

@@ -1,0 +1,138 @@
+"""Prediction from a step baseline times a relative rate."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
+from skrecur._inference.rates.steps import Steps
+from skrecur._inference.solver import Extra
+from skrecur._utils import grouped
+from skrecur._utils.messages import warn
+from skrecur._utils.typing import Array
+from skrecur.events._spans import Spans
+from skrecur.events._times import check_times
+from skrecur.models._base.encoding import Levels, Namer
+from skrecur.models._base.mean_model import MeanModel, no_interval
+from skrecur.models._base.sample import Sample
+
+
+class Encoded(NamedTuple):
+    """Standardised estimable covariates, and each row's stratum: -1 for one unseen in fit.
+
+    `frailty` multiplies the mean, where something is known of the subject itself.
+    """
+
+    design: Array
+    stratum: Array
+    frailty: Array | float = 1.0
+
+
+class StepBaselineModel(MeanModel):
+    """A model whose mean is a free baseline for each stratum, times a relative rate."""
+
+    _rates: RateFit
+
+    def _rate_problem(self, sample: Sample, strata: list[int], **options: Any) -> RateProblem:
+        """Learn the coding of `X`, and state the proportional rates problem."""
+        frame, flat, namer = sample.frame, sample.flat, sample.name_subjects
+        self._strata = Levels.learn(frame, strata, namer)
+        design = self._learn_design(sample, strata)
+        stratum = self._strata.codes(frame, namer, False, "")
+        self._stratum_ends = grouped.largest(
+            stratum[flat.spans.row], flat.spans.stop, len(self._strata.labels)
+        )
+        return RateProblem(
+            flat.spans,
+            flat.events,
+            design,
+            self._scaling.reach,
+            sample.weight,
+            stratum,
+            sample.clusters,
+            sample.shared_visits(),
+            **options,
+        )
+
+    def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Encoded:
+        design = self._design(frame, namer, lenient)
+        instead = "They are given the baseline of all training rows together."
+        stratum = self._strata.codes(frame, namer, lenient, instead)
+        return Encoded(design[:, self._rates.kept], stratum)
+
+    def _pooled_baseline(self) -> tuple[Steps, Array]:
+        """The baseline without strata, at the fitted coefficients."""
+        rates = self._rates
+        problem = replace(rates.problem, stratum=np.zeros_like(rates.problem.stratum))
+        state = problem.at(problem.risk_sets(), rates.coef)
+        return Steps.of(state.sets.timeline, problem.visits), np.cumsum(state.baseline_jumps())
+
+    def _baseline_at(self, stratum: Array, time: Array) -> Array:
+        stratum, time = np.broadcast_arrays(stratum, time)
+        baseline = self._rates.steps.read(self._rates.baseline, stratum, time)
+        if (unseen := stratum < 0).any():
+            steps, pooled = self._pooled_baseline()
+            baseline[unseen] = steps.read(pooled, 0, time[unseen])
+        return baseline
+
+    def _relative_rate(self, encoded: Encoded) -> Array:
+        return encoded.frailty * self._rates.relative_rate(encoded.design)
+
+    def _mean(self, encoded: Encoded, times: Array) -> Array:
+        strata, index = np.unique(encoded.stratum, return_inverse=True)
+        baseline = self._baseline_at(strata[:, None], times)
+        return self._relative_rate(encoded)[:, None] * baseline[index]
+
+    def _mean_errors(
+        self, encoded: Encoded, times: Array, naive: bool, extra: Extra | None = None
+    ) -> Array:
+        if self._rates.infinite.any():
+            return no_interval((len(encoded.design), len(times)))
+        errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, naive, extra)
+        errors[encoded.stratum < 0] = np.nan
+        return errors
+
+    def _expected(self, encoded: Encoded, spans: Spans) -> Array:
+        bounds = np.array([spans.start, spans.stop])
+        before, after = self._baseline_at(encoded.stratum[spans.row], bounds)
+        return self._relative_rate(encoded)[spans.row] * (after - before)
+
+    def _check_horizon(self, encoded: Encoded, times: Array) -> None:
+        end = self._stratum_ends[encoded.stratum].min()
+        if times.max(initial=0.0) > end * (1 + 1e-9):
+            where = " in some of these groups" if end < self._longest_follow_up else ""
+            warn(
+                f"Follow-up in training ended at {end:g}{where}, and the mean function is held "
+                f"flat after that: at {times.max():g} it is too low. Use an earlier time, or a "
+                "parametric baseline (PanelQuasiLikelihood)."
+            )
+
+    def _baseline_grids(self, times: Any) -> list[tuple[Encoded, Array]]:
+        """For each stratum, a row at covariates zero and the times at which to tabulate it."""
+        steps, grids = self._rates.steps, []
+        zero = self._scaling.apply(np.zeros((1, len(self._rates.kept))))[:, self._rates.kept]
+        if abs(zero @ self._rates.coef).item() > 300:
+            raise ValueError(
+                "The baseline at covariates zero is too far from the data to be represented. "
+                "Centre the covariates, or use predict_mean_function at realistic values."
+            )
+        grid = None if times is None else check_times(times, "times")
+        if grid is not None:
+            self._check_horizon(Encoded(zero, np.arange(len(self._stratum_ends))), grid)
+        for stratum, end in enumerate(self._stratum_ends):
+            first, after = np.searchsorted(steps.stratum, [stratum, stratum + 1])
+            own = steps.time[first:after] if steps.visits is None else steps.visits[1:]
+            time = np.union1d(own[own < end], [0.0, end]) if grid is None else grid
+            grids.append((Encoded(zero, np.array([stratum])), time))
+        return grids
+
+    def _stacked(self, tables: list[pd.DataFrame], label: str | None = None) -> pd.DataFrame:
+        """Join a table for each stratum, with a column that names it if there are strata."""
+        table = pd.concat(tables, ignore_index=True)
+        if label or self._strata.positions:
+            table.insert(
+                0, label or "stratum", np.repeat(self._strata.labels, list(map(len, tables)))
+            )
+        return table

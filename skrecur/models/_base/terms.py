@@ -1,0 +1,152 @@
+"""Carry a solution from the standardised scale to the terms that users see."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+
+from skrecur._inference.estimates import Estimates
+from skrecur._inference.sandwich import sandwich
+from skrecur._inference.solver import Solved
+from skrecur._utils.messages import listing, warn
+from skrecur._utils.typing import Array
+from skrecur.models._base.encoding import Encoder, Scaling
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The rows of a summary, each a linear function of the parameters that were solved for.
+
+    Attributes
+    ----------
+    transform
+        Terms × parameters.
+    span
+        How far a unit change in each term can move a linear predictor.
+    covariates, groups, plain
+        As in `Estimates`.
+    explained
+        Terms whose dropping the model has already warned of, in its own words.
+    outcomes
+        How many outcomes the terms are spread over. Each subject informs all of them.
+    """
+
+    names: list[str]
+    transform: Array
+    span: Array
+    covariates: Array
+    groups: Mapping[str, list[str]] = field(default_factory=dict)
+    plain: Mapping[str, float] = field(default_factory=dict)
+    explained: tuple[str, ...] = ()
+    why_dropped: str = "constant, or determined by other columns, strata or time"
+    outcomes: int = 1
+
+    @classmethod
+    def of(cls, encoder: Encoder, scaling: Scaling, intercept: bool = False) -> Self:
+        """The covariates, after an intercept if the parameters start with one."""
+        return cls.linear(encoder.terms, scaling, intercept, encoder.groups)
+
+    @classmethod
+    def linear(
+        cls, names: list[str], scaling: Scaling, intercept: bool, groups: Mapping[str, list[str]]
+    ) -> Self:
+        """As `of`, for any standardised columns."""
+        transform, span = np.diag(1 / scaling.scale), scaling.span
+        if not intercept:
+            return cls(names, transform, span, np.arange(len(names)), groups)
+        transform = block_diag(1.0, transform)
+        transform[0, 1:] = -scaling.centre / scaling.scale
+        covariates = 1 + np.arange(len(names))
+        return cls(["intercept", *names], transform, np.append(1.0, span), covariates, groups)
+
+    def then(self, other: "Terms") -> Self:
+        """Followed by terms of further parameters, which are not part of ``coef_``."""
+        return replace(
+            self,
+            names=self.names + other.names,
+            transform=block_diag(self.transform, other.transform),
+            span=np.append(self.span, other.span),
+            plain={**self.plain, **other.plain},
+        )
+
+    def with_plain(self, name: str, null: float = 0.0) -> Self:
+        """Followed by one parameter that is not a log ratio."""
+        return self.then(Terms([name], np.eye(1), np.ones(1), np.arange(0), plain={name: null}))
+
+    def estimates(self, solved: Solved, quiet: bool = False) -> Estimates:
+        """Transform a solution, and warn of each term that it could not give."""
+        if twice := [name for name, times in Counter(self.names).items() if times > 1]:
+            raise ValueError(f"The term {listing(twice)} would appear twice. Rename that column.")
+        transform = self.transform[:, solved.kept]
+        used = transform != 0
+        dropped = ~used.any(axis=1)
+        running = np.abs(transform @ solved.runaway) * self.span
+        infinite = running > 1e-2 * min(running.max(initial=0.0), 1.0)
+        covariance = sandwich(solved.influences)
+        fragile = used @ np.isnan(covariance.diagonal()) & ~infinite
+        if not quiet:
+            unexplained = dropped & np.array(
+                [name not in self.explained for name in self.names], bool
+            )
+            self._warn(unexplained, infinite, used @ solved.unsettled, fragile)
+            _warn_of_few_clusters(len(solved.influences), len(solved.value) // self.outcomes)
+        unknown = dropped | infinite
+        no_sandwich = len(solved.influences) < 2
+
+        def carried(matrix: Array, missing: Array) -> Array:
+            result = transform @ np.where(np.isnan(matrix), 0.0, matrix) @ transform.T
+            result[missing, :] = result[:, missing] = np.nan
+            return (result + result.T) / 2
+
+        no_naive = used @ np.isnan(solved.naive_covariance.diagonal())
+        return Estimates(
+            self.names,
+            transform @ solved.value,
+            carried(covariance, unknown | fragile | no_sandwich),
+            carried(solved.naive_covariance, unknown | no_naive),
+            self.covariates,
+            dropped,
+            self.groups,
+            self.plain,
+        )
+
+    def _warn(self, dropped: Array, infinite: Array, unsettled: Array, fragile: Array) -> None:
+        def named(mask: Array) -> str:
+            return listing([self.names[index] for index in np.flatnonzero(mask)], 20)
+
+        if dropped.any():
+            warn(
+                f"Dropped {named(dropped)} as not estimable: {self.why_dropped}. Each has "
+                "coefficient 0 and standard error NaN; predictions are unaffected. Remove such "
+                "columns from X, as OneHotEncoder(drop='first') does for a one-hot block."
+            )
+        if infinite.any():
+            warn(
+                f"The coefficient runs to infinity for {named(infinite)}, as it does when a "
+                "group has no events. The value shown is where the search stopped, and its "
+                "standard error is NaN. Merge or remove the group, or use score_test.",
+                ConvergenceWarning,
+            )
+        if unsettled.any():
+            warn(
+                f"The fit did not converge: {named(unsettled)} still moved in the last "
+                "iteration. Raise max_iter, or simplify the model.",
+                ConvergenceWarning,
+            )
+        if fragile.any():
+            warn(
+                f"The small-sample variance is unbounded for {named(fragile)}: the estimate "
+                "rests on a single subject or cluster. Its standard error is NaN."
+            )
+
+
+def _warn_of_few_clusters(clusters: int, terms: int) -> None:
+    if 1 < clusters <= terms:
+        warn(
+            f"There are only {clusters} subjects or clusters for {terms} terms, so the robust "
+            "standard errors are far too small. Use fewer terms."
+        )

@@ -1,0 +1,183 @@
+"""Odds ratios for an interval having an event."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skrecur._inference.deviance import binomial_d2
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Histories
+from skrecur.events._binning import Intervals, interval_edges
+from skrecur.events._spans import Events, Spans
+from skrecur.models._base.sample import Sample
+from skrecur.models.gee._equations import GEEProblem
+from skrecur.models.gee._interval_model import GEEModel
+
+SPECIFICATIONS = ("observed", "smoothed", "projected", "smoothed_projected")
+
+
+class GEELogisticIntervals(GEEModel):
+    """Odds ratios for an interval having at least one event.
+
+    Counting intervals rather than events keeps a burst of events from dominating. Conventions
+    are those of SAS GENMOD. Intervals must be missing for reasons unrelated to the events,
+    given the covariates. When death ends follow-up, an odds ratio compares the intervals that
+    subjects live through.
+
+    `predict` gives the expected number of intervals with an event, and `score` is the D² of the
+    binomial deviance.
+
+    Parameters
+    ----------
+    correlation : {"independence", "exchangeable", "ar1", "unstructured"}, default="independence"
+        The working correlation of a subject's intervals. Use independence if a covariate that
+        changes over time may respond to earlier events.
+    intervals : float or array-like, optional
+        A width, or cut points. By default the intervals are the panels of `y`.
+    events : {"observed", "smoothed", "projected", "smoothed_projected"}, default="observed"
+        For a subject with events in y of t intervals, of T planned: y of t; y + ½ of t + 1;
+        yT/t of T; or (y + ½)(T + 1)/(t + 1) of T + 1. Projecting weights subjects equally.
+        Smoothing makes a short follow-up without events less convincing, and pulls odds ratios
+        towards 1.
+    interval_effects : bool, default=False
+        Whether each interval has its own intercept.
+    partial : {"drop", "keep"}, optional
+        Whether to leave out an interval that is only partly at risk, or count it as whole. By
+        default it is left out with a warning.
+    cov_type : {"robust", "mancl-derouen"}, default="robust"
+        The sandwich, or its small-sample correction (Mancl and DeRouen 2001).
+    max_iter : int, default=100
+        The most scoring steps.
+    tol : float, default=1e-8
+        Stop when a step would change no linear predictor by more than this.
+
+    Attributes
+    ----------
+    coef_ : numpy.ndarray of shape (n_terms,)
+        Log odds ratios.
+    intercept_ : float
+        The log odds at covariates zero, in the first interval.
+    covariance_, naive_covariance_ : numpy.ndarray of shape (n_terms, n_terms)
+        The robust covariance, and the model-based one at a scale of 1.
+    correlation_ : float or numpy.ndarray
+        The estimated correlation: 0 for independence, a matrix for "unstructured".
+    qic_, qicu_ : float
+        Pan's (2001) criteria. Lower is better: QIC compares correlations or covariates, and
+        QICu only covariates.
+    n_iter_ : int
+        The scoring steps.
+
+    Examples
+    --------
+    >>> from skrecur.datasets import load_respiratory
+    >>> X, y = load_respiratory(return_X_y=True)
+    >>> model = GEELogisticIntervals("exchangeable").fit(X, y)
+    >>> round(model.correlation_, 4), round(model.score_test("treat").statistic, 2)
+    (0.327, 12.52)
+    """
+
+    def __init__(
+        self,
+        correlation: str = "independence",
+        *,
+        intervals: Any = None,
+        events: str = "observed",
+        interval_effects: bool = False,
+        partial: str | None = None,
+        cov_type: str = "robust",
+        max_iter: int = 100,
+        tol: float = 1e-8,
+    ) -> None:
+        self.correlation = correlation
+        self.intervals = intervals
+        self.events = events
+        self.interval_effects = interval_effects
+        self.partial = partial
+        self.cov_type = cov_type
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def _cut(self, flat: Histories, partial: str | None) -> Intervals:
+        if self.intervals is not None:
+            return Intervals.at(flat, interval_edges(flat, self.intervals)).complete(flat, partial)
+        if not flat.is_panel:
+            raise ValueError("y holds exact times. Say how to cut them with intervals=, as in 30.")
+        return Intervals.of_panels(flat).complete(flat, partial)
+
+    def _intervals(self, sample: Sample) -> Intervals:
+        check_choice("events", self.events, SPECIFICATIONS)
+        intervals = self._cut(sample.flat, self.partial)
+        if self.intervals is None and self.partial is None:
+            intervals.warn_if_uneven(sample.flat)
+        # Intervals that nobody completed, at either end, have nothing to estimate.
+        used = intervals.position if len(intervals.position) else np.zeros(1, dtype=np.intp)
+        edges = intervals.edges[used.min() : used.max() + 2]
+        return replace(intervals, edges=edges, position=intervals.position - used.min())
+
+    def _problem(self, problem: GEEProblem) -> GEEProblem:
+        response, planned = (problem.response > 0).astype(float), len(self._edges) - 1
+        observed = trials = problem.layout.sizes[problem.layout.units.of_row]
+        if "smoothed" in self.events:
+            response, trials = (response * observed + 0.5) / (observed + 1), observed + 1
+            planned += 1
+        if response.min() == 1:
+            raise ValueError("Every interval has an event. Use shorter ones, or GEEPoissonCounts.")
+        weight = problem.weight * (planned if "projected" in self.events else trials) / observed
+        return replace(problem, response=response, exposure=None, weight=weight)
+
+    def _inverse_link(self, predictor: Array) -> tuple[Array, Array]:
+        chance = special.expit(predictor)
+        return chance, chance * (1 - chance)
+
+    def _clock(self) -> Array:
+        return np.ones(len(self._edges) - 1)
+
+    def predict_proba(self, X: Covariates, interval: int | None = None) -> Array:
+        """Predict whether an interval has an event.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Covariates.
+        interval : int, optional
+            With `interval_effects`, which interval, counted from 0. By default their average.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows, 2)
+            The probabilities of no event, and of at least one.
+        """
+        encoded = self._prepare(X)
+        chance = special.expit(np.add.outer(*self._predictors(encoded)))
+        if interval is not None:
+            check_number("interval", interval, 0, len(self._edges) - 2, whole=True)
+        event = (
+            chance[:, interval]
+            if self.interval_effects and interval is not None
+            else chance.mean(1)
+        )
+        return np.column_stack([1 - event, event])
+
+    def _held_out(self, X: Covariates, y: Array, lenient: bool = True) -> tuple[Any, Histories]:
+        """The data as panels of 0 or 1, so that every measure counts intervals with an event."""
+        encoded, flat = super()._held_out(X, y, lenient)
+        intervals = self._cut(flat, self.partial or "drop")
+        pieces = intervals.pieces
+        cell = pd.factorize(flat.process[pieces.row] * len(intervals.edges) + intervals.position)[0]
+        first = np.unique(cell, return_index=True)[1]
+        stop = grouped.largest(cell, pieces.stop, len(first))
+        spans = Spans(pieces.row[first], grouped.smallest(cell, pieces.start, len(first)), stop)
+        counts = (grouped.totals(cell, intervals.count, len(first)) > 0).astype(float)
+        events = Events(spans.row, stop, counts).take(counts > 0)
+        return encoded, Histories(flat.rows, spans, events, spans, counts)
+
+    def _expected(self, encoded: Array, spans: Spans) -> Array:
+        return self._level(encoded, spans.row, (spans.start + spans.stop) / 2)
+
+    def _d2(self, encoded: Any, flat: Histories, weight: Array) -> float:
+        return binomial_d2(flat, self._row_expectations(encoded, flat), weight)

@@ -1,0 +1,241 @@
+"""Maximum likelihood for presence, count and severity with linked random effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from skrecur._inference.hypothesis import ChiSquareTest, chi_square
+from skrecur._inference.linear import gram, inverse, solve
+from skrecur._inference.sandwich import Clusters, influence, sandwich
+from skrecur._inference.solver import Solution, newton
+from skrecur._utils.typing import Array
+from skrecur.models.hurdle_severity._daily_outcomes import Outcome
+from skrecur.models.hurdle_severity._effect_links import LINKS, PAIRS, Link, jacobian
+from skrecur.models.hurdle_severity._quadrature import Expansion, Quadrature, Slot, slots
+
+# Steps and depths of the quadrature, each with about the error that it leaves in one unit.
+ROUGH, FINE, FINEST = (1.7, 8.0, 1e-2), (1.1, 14.0, 1e-5), (0.75, 20.0, 1e-7)
+_LARGEST_DEVIATION = 40.0
+_MOST_CORRECTED_CLUSTERS = 300
+
+
+@dataclass(frozen=True)
+class State:
+    """The likelihood at one value.
+
+    Attributes
+    ----------
+    observed
+        Minus the Hessian, made positive definite.
+    information
+        The same with the angles damped, so that steps do not wander where the data are silent.
+    """
+
+    objective: float
+    score: Array
+    information: Array
+    observed: Array
+    scores: Array
+    units: Expansion
+
+
+@dataclass(frozen=True)
+class Hurdle:
+    """The data of a fit. Its parameters are each outcome's coefficients, then the link's.
+
+    Attributes
+    ----------
+    designs
+        For each outcome, cells × units × columns. The first column is the intercept's.
+    weight, clusters
+        Those of each unit.
+    """
+
+    outcomes: Sequence[Outcome]
+    designs: Sequence[Array]
+    weight: Array
+    clusters: Clusters
+    link: Link
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """Where each outcome's coefficients stand."""
+        ends = np.cumsum([0, *(design.shape[2] for design in self.designs)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.blocks[-1].stop
+
+    @cached_property
+    def _slots(self) -> list[Slot]:
+        return slots(self.link.tree, len(self.designs[0]))
+
+    @cached_property
+    def _loaded(self) -> Array:
+        return np.array([slot.column is not None for slot in self._slots])
+
+    @cached_property
+    def _totals(self) -> Array:
+        """Outcomes × slots: what a shift in each outcome moves."""
+        return (np.arange(3)[:, None] == [slot.outcome for slot in self._slots]) & ~self._loaded
+
+    def _slot_loadings(self, parameters: Array) -> Array:
+        loadings = self.link.loadings(parameters)
+        return np.array([loadings[s.outcome, s.column] for s in self._slots if s.cell is None])
+
+    def _chain(self, value: Array) -> Array:
+        """Units × slots × parameters: the derivatives of the slots."""
+        chain = np.zeros((len(self.weight), len(self._slots), len(value)))
+        for own, block, design in zip(self._totals, self.blocks, self.designs, strict=True):
+            chain[:, own, block] = design.transpose(1, 0, 2)
+        chain[:, self._loaded, self.width :] = jacobian(self._slot_loadings, value[self.width :])
+        return chain
+
+    def offsets(self, value: Array) -> list[Array]:
+        """Each outcome's linear predictors, without random effects."""
+        return [design @ value[b] for design, b in zip(self.designs, self.blocks, strict=True)]
+
+    def integrate(self, value: Array, rule: tuple[float, ...]) -> Expansion:
+        """Each unit's log-likelihood, without the factorials of the counts."""
+        loadings, size = self.link.loadings(value[self.width :]), len(self.weight)
+        quadrature = Quadrature(self.outcomes, self.offsets(value), loadings, rule[0], rule[1])
+        shifts = dict.fromkeys(range(3), np.zeros(size))
+        return quadrature.integrate(self.link.tree, np.arange(size), shifts)
+
+    def evaluate(self, value: Array, rule: tuple[float, ...]) -> State:
+        """The log-likelihood with its derivatives."""
+        spread = value[self.width :]
+        if np.abs(spread[:3]).max() > _LARGEST_DEVIATION:
+            nothing = np.array(np.nan)
+            return State(-np.inf, nothing, nothing, nothing, nothing, Expansion(*[nothing] * 3))
+        units, chain = self.integrate(value, rule), self._chain(value)
+        scores = np.einsum("su,usp->up", units.gradient * self.weight, chain)
+        bent = (units.hessian * self.weight).transpose(2, 0, 1) @ chain
+        information = -chain.reshape(-1, len(value)).T @ bent.reshape(-1, len(value))
+        curvature = jacobian(partial(jacobian, self._slot_loadings), spread)
+        pull = units.gradient[self._loaded] @ self.weight
+        information[self.width :, self.width :] -= np.tensordot(pull, curvature, 1)
+        observed, is_angle = _positive(information), np.arange(len(value)) >= self.width + 3
+        return State(
+            float(self.weight @ units.value),
+            scores.sum(axis=0),
+            observed + np.diag(self.link.damping * self.weight.sum() * is_angle),
+            observed,
+            scores,
+            units,
+        )
+
+    def flat_start(self) -> Array:
+        """Flat curves, with moment estimates of their levels and of the standard deviations."""
+        value = np.zeros(self.width + 3)
+        for k, (outcome, block) in enumerate(zip(self.outcomes, self.blocks, strict=True)):
+            value[block.start], value[self.width + k] = outcome.start()
+        return value
+
+    def start(self) -> Array:
+        """One scoring step from the separate fit.
+
+        Weak correlations leave the shared link's angles in a long, curved valley. It is cheap to
+        descend on a quadratic in the correlations, and dear on the likelihood.
+        """
+        if not self.link.guesses:
+            return self.flat_start()
+        value, scores, absorbed = self._from_independence(tol=0.1, max_iter=8)
+        spread = np.abs(value[self.width :]).clip(0.05)
+        scale = spread[PAIRS[0]] * spread[PAIRS[1]]
+        information = gram(scores * scale, 1 / self.weight) + 1e-6 * np.eye(3)
+        wanted = solve(information, scores.sum(axis=0) * scale).clip(-0.85, 0.85)
+        angles = self.link.nearest(wanted, information)
+        reached = self.link.components(np.append(spread, angles))[3:]
+        shift = (reached * scale @ absorbed)[: self.width].clip(-2, 2)
+        return np.concatenate([value[: self.width] + shift, spread, angles])
+
+    def maximise(self, start: Array, free: Array | None = None, **options: Any) -> Solution[State]:
+        """Climb on a rough rule, and finish on a fine one."""
+        # With many days in a unit, Louis's identity is a small difference of large terms.
+        many = max(outcome.sharpness.mean() for outcome in self.outcomes) > 40
+        rough, fine = (FINE, FINEST) if many else (ROUGH, FINE)
+        near = self._climb(start, rough, free, tol=0.2, max_iter=15)
+        start = near.value + near.step * (not (near.unsettled | near.infinite).any())
+        return self._climb(start, fine, free, **options)
+
+    def _climb(
+        self, start: Array, rule: tuple[float, ...], free: Array | None, **options: Any
+    ) -> Solution[State]:
+        """Newton's method on one rule."""
+        reach = [np.abs(design).max(axis=(0, 1)) / 2 for design in self.designs]
+        return newton(
+            partial(self.evaluate, rule=rule),
+            start,
+            reach=np.concatenate([*reach, np.ones(3), np.full(len(start) - self.width - 3, 0.2)]),
+            # The quadrature's error hides gains long before rounding does.
+            size=1e3 * float(self.weight.sum()),
+            longest_move=4.0,
+            free=free,
+            noise=rule[2] * np.sqrt(self.weight @ self.weight),
+            **options,
+        )
+
+    def runaway(self, solution: Solution[State]) -> Array:
+        """The direction in which coefficients run to infinity: there the information is gone."""
+        own = slice(self.width)
+        roots, vectors = np.linalg.eigh(solution.state.observed[own, own] / self.weight.mean())
+        gone = vectors[:, roots < 1e-4]
+        # Unequal multiples keep one direction from cancelling another in some term.
+        return gone @ np.sqrt(1 + np.arange(gone.shape[1]))
+
+    def influences(self, value: Array, state: State) -> Array:
+        """Each cluster's influence, corrected for its leverage (Mancl and DeRouen 2001)."""
+        scores, own = self.clusters.total(state.scores).copy(), slice(self.width)
+        if 1 < self.clusters.size <= _MOST_CORRECTED_CLUSTERS:
+            chain = self._chain(value)
+            bent = (state.units.hessian * self.weight).transpose(2, 0, 1) @ chain[:, :, own]
+            for cluster, score in enumerate(scores):
+                among = self.clusters.of_row == cluster
+                part = -np.tensordot(chain[among], bent[among], ((0, 1), (0, 1)))
+                score += part @ solve(state.observed[own, own] - 0.999 * part[own], score[own])
+        return influence(scores, state.observed)
+
+    def effects(self, value: Array, state: State) -> Array:
+        """Outcomes × units: the mean of each random effect given the data, by Stein's identity."""
+        loadings = self.link.loadings(value[self.width :])
+        return loadings @ loadings.T @ (self._totals @ state.units.gradient)
+
+    def _from_independence(self, exact: bool = False, **options: Any) -> tuple[Array, Array, Array]:
+        """The separate fit, efficient scores for the covariances, and their pull on that fit."""
+        apart, (first, second) = replace(self, link=LINKS["separate"]), PAIRS
+        if exact:
+            solution = apart.maximise(apart.flat_start(), **options)
+        else:
+            solution = apart._climb(apart.flat_start(), FINE, None, **options)
+        state = solution.state
+        slope = apart._totals @ state.units.gradient
+        bend = np.tensordot(apart._totals * 1.0, state.units.hessian, 1).transpose(2, 0, 1)
+        bend = (bend @ apart._chain(solution.value)).transpose(1, 0, 2)
+        # At independence, the score of a covariance is the product of two outcomes' slopes.
+        products = (slope[first] * slope[second] * self.weight).T
+        cross = slope[first, :, None] * bend[second] + slope[second, :, None] * bend[first]
+        absorbed = np.tensordot(cross, self.weight, (1, 0)) @ inverse(state.observed)
+        return solution.value, products + state.scores @ absorbed.T, absorbed
+
+    def association_test(self, **options: Any) -> ChiSquareTest:
+        """The robust score test that the three covariances are zero."""
+        scores = self.clusters.total(self._from_independence(exact=True, **options)[1])
+        varies = np.array([not outcome.is_constant for outcome in self.outcomes])
+        if varies.sum() < 2:
+            raise ValueError("Only one outcome varies, so there is no association to test.")
+        scores = scores[:, varies[PAIRS[0]] & varies[PAIRS[1]]]
+        return chi_square(scores.sum(axis=0), sandwich(scores))
+
+
+def _positive(information: Array) -> Array:
+    """Flip any negative curvature, so that Newton's step leaves a saddle and always climbs."""
+    if not np.isfinite(information).all():
+        return information
+    roots, vectors = np.linalg.eigh((information + information.T) / 2)
+    return (vectors * np.maximum(np.abs(roots), 1e-13 * np.abs(roots).max())) @ vectors.T

@@ -1,0 +1,225 @@
+"""Quasi-likelihood for panel counts and exact times (Juarez-Colunga 2011, eq. 2.6–2.10).
+
+At a fixed dispersion, equations 2.6 and 2.7 are the score of a gamma mixed Poisson process, so
+the panels are the cells of `MixedPoisson`, and a subject's segment is what shares a frailty.
+Exact times add one term, for where in its span each event fell.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from skrecur._inference.hypothesis import ChiSquareTest, Recoding, restricted_score_test
+from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
+from skrecur._inference.mixed_poisson import Cells, MixedPoisson
+from skrecur._inference.solver import Solution, Solved, newton, nonnegative_root
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array
+from skrecur.models.panel_quasi_likelihood._baselines import Baseline, Integral
+
+
+@dataclass(frozen=True)
+class PanelProblem:
+    """Spans of time with their counts. Parameters are those of the design, then the shape.
+
+    Attributes
+    ----------
+    basis_totals
+        For exact times, the sum of the baseline's basis over each span's events.
+    """
+
+    cells: Cells
+    start: Array
+    stop: Array
+    design: Array
+    baseline: Baseline
+    basis_totals: Array | None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Callable[[Array], Integral]]:
+        # Shared visits make few distinct spans, and each needs integrating only once.
+        index, spans = pd.factorize(grouped.pairs(self.start, self.stop))
+        return index, self.baseline.over(spans.real, spans.imag)
+
+    def at(self, value: Array, dispersion: float | None) -> "PanelState":
+        """Evaluate the equations; for None, at the dispersion that solves its own there."""
+        coef, shape = np.split(value, [self.design.shape[1]])
+        index, integrate = self._distinct
+        total, gradient, spread = integrate(shape)
+        integral = Integral(
+            total[index], gradient[index], lambda weight: spread(np.bincount(index, weight))
+        )
+        return PanelState(self, coef, shape, integral, dispersion)
+
+
+class PanelState:
+    """The equations for the mean's parameters, at one value of them and of the dispersion."""
+
+    def __init__(
+        self,
+        problem: PanelProblem,
+        coef: Array,
+        shape: Array,
+        integral: Integral,
+        dispersion: float | None,
+    ) -> None:
+        self.problem, self.integral = problem, integral
+        cells, self._shape = problem.cells, slice(len(coef), None)
+        mean = np.exp(problem.design @ coef) * integral.total
+        design = np.hstack([problem.design, integral.gradient])
+        self.counts = counts = MixedPoisson(cells, mean, design, dispersion or 0.0)
+        self.dispersion = dispersion or 0.0
+        self.objective = None if dispersion is None else counts.objective
+        if dispersion is None and np.isfinite(counts.score).all():
+            self.dispersion = min(nonnegative_root(self.dispersion_equation, 1.0), 1e12)
+            self.counts = counts = MixedPoisson(cells, mean, design, self.dispersion)
+        self.score, self._timing = counts.score, None
+        if problem.basis_totals is not None:
+            level, slope = problem.baseline.level(shape)
+            self._timing = problem.basis_totals + scale_rows(cells.count, slope - integral.gradient)
+            self.score[self._shape] += cells.weight @ self._timing
+            if self.objective is not None:
+                own = problem.basis_totals @ (shape - problem.baseline.flat)
+                own += cells.count * (level - np.log(np.where(cells.count, integral.total, 1.0)))
+                self.objective += float(cells.weight @ own)
+
+    def _with_timing(self, information: Array, mean: Array) -> Array:
+        if self._timing is None:
+            return information
+        result = information.copy()
+        result[self._shape, self._shape] += self.integral.spread(self.problem.cells.weight * mean)
+        return result
+
+    @cached_property
+    def information(self) -> Array:
+        """The derivative given each frailty, with which the solver converges fastest."""
+        return self._with_timing(self.counts.information, self.counts.mean * self.counts.frailty)
+
+    @cached_property
+    def expected_information(self) -> Array:
+        """Eq. 2.10."""
+        return self._with_timing(self.counts.expected_information, self.counts.mean)
+
+    @cached_property
+    def unit_design(self) -> Array:
+        """The derivative of the log of each unit's mean: (X Z W) in the thesis."""
+        mean = self.counts.subject_mean
+        return self.counts.design_totals / np.where(mean > 0, mean, 1.0)[:, None]
+
+    def cluster_scores(self) -> Array:
+        """Each cluster's part in the equations."""
+        scores, cells = self.counts.cluster_scores(), self.problem.cells
+        if self._timing is not None:
+            scores[:, self._shape] += cells.clusters.total(scale_rows(cells.weight, self._timing))
+        return scores
+
+    @cached_property
+    def _leverage(self) -> Array:
+        cells, mean, design = self.problem.cells, self.counts.subject_mean, self.unit_design
+        crossed = gram(design, mean * cells.subject_weight / cells.unit_weight)
+        kept = independent_columns(crossed)
+        design = design[:, kept]
+        return mean * ((design @ inverse(crossed[kept][:, kept])) * design).sum(axis=1)
+
+    def dispersion_terms(self, dispersion: float) -> Array:
+        """Each unit's unweighted term of eq. 2.9."""
+        mean = self.counts.subject_mean
+        spread, residual = 1 + dispersion * mean, self.problem.cells.subject_count - mean
+        return (residual**2 / spread - (1 - self._leverage) * mean) / spread
+
+    def dispersion_equation(self, dispersion: float) -> float:
+        """Eq. 2.9 over its slope, which is nearly a straight line; less a margin for rounding."""
+        mean, weight = self.counts.subject_mean, self.problem.cells.subject_weight
+        slope = weight @ (mean / (1 + dispersion * mean)) ** 2
+        return float(weight @ self.dispersion_terms(dispersion) / slope) - 1e-12
+
+
+class PanelFit:
+    """A solution of all the equations.
+
+    Attributes
+    ----------
+    kept
+        The estimable parameters. The others stay at their start.
+    value
+        All parameters but the dispersion.
+    """
+
+    def __init__(self, problem: PanelProblem, start: Array, max_iter: int, tol: float) -> None:
+        self.problem, self._start, self._options = problem, start, (max_iter, tol)
+        first = problem.at(start, 0.0)
+        size = np.diag(gram(first.counts.design, problem.cells.weight * first.counts.mean))
+        self.kept = kept = independent_columns(first.information, size)
+        self._reach = np.maximum(np.abs(first.counts.design).max(axis=0), 1.0)
+        solution = self._solve(problem, start, kept)
+        self.value, self.dispersion = solution.value, solution.state.dispersion
+        self.iterations = solution.iterations
+        self.solved = self._uncertainty(solution)
+
+    def _solve(self, problem: PanelProblem, start: Array, free: Array) -> Solution[PanelState]:
+        cells, warm = problem.cells, start
+
+        def given(dispersion: float | None, tol: float = self._options[1]) -> Solution[PanelState]:
+            nonlocal warm
+            solution = newton(
+                lambda value: problem.at(value, dispersion),
+                warm,
+                reach=self._reach,
+                size=float(cells.weight @ cells.count),
+                max_iter=min(self._options[0], 25) if dispersion is None else self._options[0],
+                tol=tol,
+                free=free,
+            )
+            # Starting again from a runaway estimate would push it further each time.
+            warm = start if solution.infinite.any() else solution.value
+            return solution
+
+        # The dispersion hardly depends on the rest, so updating it at every step is quick.
+        # Where that does not settle, a bracketed search around complete fits is sure to.
+        if not given(0.0, tol=0.3).infinite.any():
+            together = given(None)
+            if not (together.infinite | together.unsettled).any():
+                return together
+        warm = start
+        return given(nonnegative_root(lambda d: given(d).state.dispersion_equation(d), 1.0))
+
+    def _uncertainty(self, solution: Solution[PanelState]) -> Solved:
+        state, kept, cells = solution.state, self.kept, self.problem.cells
+        naive = inverse(state.expected_information[kept][:, kept])
+        influences = state.cluster_scores()[:, kept] @ naive
+        parts = {name: getattr(solution, name)[kept] for name in ("value", "step", "unsettled")}
+        solved = Solved.of(kept, replace(solution, **parts), influences, naive)
+        mean, weight, dispersion = state.counts.subject_mean, cells.subject_weight, state.dispersion
+        spread = 1 + dispersion * mean
+        mixed = (weight * mean * (1 + 2 * dispersion * mean) / spread**2) @ state.unit_design[
+            :, kept
+        ]
+        own = weight @ (mean / spread) ** 2
+        scores = cells.lead_scores(state.dispersion_terms(dispersion))
+        scores = scores - scores.mean() * (dispersion == 0) - influences @ mixed
+        # The model-based variance takes the third and fourth moments of the negative binomial.
+        fourth = weight @ (mean / spread**3 + (2 + 6 * dispersion) * (mean / spread) ** 2)
+        return solved.plus(dispersion, scores / own, (fourth - mixed @ naive @ mixed) / own**2)
+
+    def score_test(
+        self, tested: Array, null: Array, recoding: Recoding | None = None
+    ) -> ChiSquareTest:
+        """The robust score test, with the dispersion estimated under the null hypothesis."""
+        problem = self.problem
+        if recoding is not None:
+            design, own = (
+                problem.design.copy(),
+                np.flatnonzero(self.kept[: problem.design.shape[1]]),
+            )
+            design[:, own] = design[:, own] @ recoding.transform[: len(own), : len(own)]
+            problem = replace(problem, design=design)
+        solve = partial(self._solve, problem)
+        return restricted_score_test(
+            solve, PanelState.cluster_scores, self._start, tested, null, self.kept, recoding
+        )

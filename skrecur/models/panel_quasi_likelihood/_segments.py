@@ -1,0 +1,98 @@
+"""Effects that are constant within segments of time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from skrecur._utils.messages import listing
+from skrecur._utils.typing import Array
+from skrecur.events._binning import interval_names
+from skrecur.events._times import check_times
+
+
+def inner_times(times: Any, name: str, end: float) -> Array:
+    """Sorted cut points. Time 0 and the end may be among those given, and are left out."""
+    cuts = np.unique(check_times([] if times is None else times, name))
+    if (late := cuts > end * (1 + 1e-9)).any():
+        raise ValueError(
+            f"{name} has {listing(cuts[late])}, after the end of all follow-up at {end:g}. "
+            "Give times in the unit of the data."
+        )
+    return cuts[(cuts > 0) & (cuts < end * (1 - 1e-9))]
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Lays out the parameters: intercepts, then each column's one effect or one per segment.
+
+    Attributes
+    ----------
+    edges
+        Time 0, the cut points and the longest follow-up.
+    columns
+        The name of each column of the design.
+    varies
+        Marks those with an effect per segment.
+    """
+
+    edges: Array
+    columns: list[str]
+    varies: Array
+
+    @classmethod
+    def of(cls, cuts: Array, end: float, columns: list[str], varies: Array) -> Self:
+        """From the inner cut points."""
+        return cls(np.concatenate([[0.0], cuts, [end]]), columns, varies)
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def slots(self) -> Array:
+        """Segments × (intercept and columns): the parameter that applies there."""
+        varies = np.append(True, self.varies)
+        widths = np.where(varies, len(self), 1)
+        return np.cumsum(widths) - widths + np.outer(np.arange(len(self)), varies)
+
+    @cached_property
+    def source(self) -> Array:
+        """For each parameter, its column; -1 for an intercept."""
+        source = np.empty(self.slots.max() + 1, dtype=np.intp)
+        source[self.slots] = np.arange(-1, len(self.columns))
+        return source
+
+    @cached_property
+    def groups(self) -> dict[str, list[str]]:
+        """The names of the parameters of the intercept and of each column."""
+        labels = interval_names(self.edges)
+        return {
+            name: [f"{name}:{label}" for label in labels] if varies and len(self) > 1 else [name]
+            for name, varies in zip(["intercept", *self.columns], [True, *self.varies], strict=True)
+        }
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each parameter."""
+        return [name for names in self.groups.values() for name in names]
+
+    def means(self) -> tuple[list[str], Array]:
+        """The names of the time-weighted means, and their weights on the parameters."""
+        varying = np.flatnonzero(np.append(True, self.varies) & (len(self) > 1))
+        weights = np.zeros((len(varying), len(self.source)))
+        shares = np.diff(self.edges) / self.edges[-1]
+        np.put_along_axis(weights, self.slots.T[varying], shares, axis=1)
+        names = list(self.groups)
+        return [f"{names[index]}:mean" for index in varying], weights
+
+    def of_time(self, stop: Array) -> Array:
+        """The segment of spans that end at these times. The last one runs on for ever."""
+        return np.searchsorted(self.edges[1:-1], stop)
+
+    def expand(self, design: Array, segment: Array) -> Array:
+        """Rows × parameters, for rows that each lie in one segment."""
+        result = np.zeros((len(design), len(self.source)))
+        values = np.column_stack([np.ones(len(design)), design])
+        np.put_along_axis(result, self.slots[segment], values, axis=1)
+        return result

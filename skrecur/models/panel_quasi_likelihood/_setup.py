@@ -1,0 +1,96 @@
+"""From event histories and options to the problem that panel quasi-likelihood solves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._inference.mixed_poisson import Cells
+from skrecur._inference.sandwich import Clusters
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_choice, check_number, listing
+from skrecur._utils.typing import Array
+from skrecur.events._array import Histories
+from skrecur.events._binning import interval_names
+from skrecur.events._reshape import aligned
+from skrecur.events._spans import Spans
+from skrecur.models._base.terms import Terms
+from skrecur.models.panel_quasi_likelihood._baselines import Baseline, LogLinear, Weibull
+from skrecur.models.panel_quasi_likelihood._equations import PanelProblem
+from skrecur.models.panel_quasi_likelihood._segments import Segments, inner_times
+
+_DEFAULT_KNOTS = {"piecewise": 3, "spline": 2}
+
+
+def choose_baseline(
+    kind: str, knots: Any, flat: Histories, weight: Array
+) -> tuple[Baseline, Terms]:
+    """The baseline on the scaled clock, and the terms of its shape."""
+    check_choice("baseline", kind, ("constant", "weibull", "log-linear", "piecewise", "spline"))
+    first, end = flat.spans.start.min(), flat.spans.stop.max()
+    if kind not in _DEFAULT_KNOTS and knots is not None:
+        raise ValueError("knots belong to the 'piecewise' and 'spline' baselines. Leave them out.")
+    if kind == "weibull":
+        return Weibull(), _terms(["shape"], 1.0, {"shape": 1.0})
+    if kind == "log-linear":
+        return LogLinear(kind, np.zeros(0)), _terms(["shape"], end, {"shape": 0.0})
+    inner = np.zeros(0) if kind == "constant" else _knots(kind, knots, flat, weight, end)
+    if kind == "spline":
+        inner = np.concatenate([[first], inner[inner > first], [end]])
+        labels = [f"{knot:.10g}" for knot in inner[1:]]
+    else:
+        labels = interval_names(np.append(inner, end))
+    return LogLinear(kind, inner / end), _terms([f"shape:{label}" for label in labels], 1.0, {})
+
+
+def _terms(names: list[str], scale: float, plain: dict[str, float]) -> Terms:
+    size = len(names)
+    return Terms(names, np.eye(size) / scale, np.full(size, scale), np.arange(0), plain=plain)
+
+
+def _knots(kind: str, knots: Any, flat: Histories, weight: Array, end: float) -> Array:
+    if pd.api.types.is_list_like(knots):
+        return aligned(flat, inner_times(knots, "knots", end))
+    number = _DEFAULT_KNOTS[kind] if knots is None else knots
+    check_number("knots", number, whole=True)
+    events, shares = flat.events, np.arange(1, number + 1) / (number + 1)
+    weights = weight[events.row] * events.number
+    times = np.quantile(events.time, shares, weights=weights, method="inverted_cdf")
+    return inner_times(times, "knots", end)
+
+
+def require_time_at_risk(segments: Segments, spans: Spans) -> None:
+    """Raise if a segment is empty."""
+    empty = np.bincount(segments.of_time(spans.stop), minlength=len(segments)) == 0
+    if empty.any():
+        names = np.array(interval_names(segments.edges))[empty]
+        raise ValueError(f"Nobody is at risk in the segment {listing(names)}. Remove a cut point.")
+
+
+def panel_problem(
+    flat: Histories,
+    spans: Spans,
+    rows: Cells,
+    design: Array,
+    segments: Segments,
+    baseline: Baseline,
+    exact: bool,
+    count: Array,
+) -> PanelProblem:
+    """State the equations for spans that each lie in one segment, with their counts."""
+    segment, end = segments.of_time(spans.stop), segments.edges[-1]
+    unit = flat.subject[spans.row]
+    if len(segments) > 1:
+        unit = pd.factorize(unit * len(segments) + segment)[0]
+    units = Clusters(unit, int(unit.max()) + 1)
+    leads = spans.start == grouped.smallest(unit, spans.start, units.size)[unit]
+    clusters = Clusters(rows.clusters.of_row[spans.row], rows.clusters.size)
+    cells = Cells(count, rows.weight[spans.row], units, clusters, leads)
+    totals = None
+    if exact and count.any():
+        holder = spans.locate(flat.events.row, flat.events.time)
+        totals = grouped.totals(holder, baseline.basis(flat.events.time / end), len(count))
+    elif exact:
+        totals = np.zeros((len(count), len(baseline.flat)))
+    expanded = segments.expand(design[spans.row], segment)
+    return PanelProblem(cells, spans.start / end, spans.stop / end, expanded, baseline, totals)

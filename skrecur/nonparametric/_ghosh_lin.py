@@ -1,0 +1,164 @@
+"""The mean number of events when death stops them (Ghosh and Lin 2000).
+
+It adds up the rate of events times the Kaplan–Meier chance of still being alive. Variances are
+the infinitesimal jackknife of that whole estimate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrecur._inference.hypothesis import ChiSquareTest, chi_square
+from skrecur._inference.rates.proportional_rates import RateProblem
+from skrecur._inference.rates.risk_sets import depth_for, layered
+from skrecur._inference.rates.steps import Steps
+from skrecur._inference.sandwich import sandwich
+from skrecur._utils import grouped
+from skrecur._utils.typing import Array
+from skrecur.events._spans import Events, Spans
+
+
+class _Process(NamedTuple):
+    """Events, or deaths, of one group on a common grid of times."""
+
+    span_row: Array
+    first: Array
+    after: Array
+    event_row: Array
+    point: Array
+    event_weight: Array
+    at_risk: Array
+    rate: Array
+
+    @classmethod
+    def on(cls, time: Array, spans: Spans, events: Events, weight: Array) -> "_Process":
+        first, after = (np.searchsorted(time, ends, side="right") for ends in spans[1:])
+        size, point = len(time) + 1, np.searchsorted(time, events.time)
+        at_risk = layered(
+            lambda w: np.cumsum(grouped.totals(first, w, size) - grouped.totals(after, w, size)),
+            weight[spans.row],
+            1 + depth_for(weight / weight.max(), 0.0),
+        )[:-1]
+        event_weight = weight[events.row] * events.number
+        rate = _over(grouped.totals(point, event_weight, len(time)), at_risk)
+        return cls(spans.row, first, after, events.row, point, event_weight, at_risk, rate)
+
+    def clock(self, factor: Array) -> Array:
+        """The compensator of a unit weight before each point, and at the end."""
+        return np.append(0.0, np.cumsum(factor * self.rate))
+
+    def residuals(self, factor: Array, weight: Array) -> Array:
+        """Each row's weighted events less its expected ones, each times the factor then."""
+        clock, size = self.clock(factor), len(weight)
+        expected = grouped.totals(self.span_row, clock[self.after] - clock[self.first], size)
+        return (
+            grouped.totals(self.event_row, self.event_weight * factor[self.point], size)
+            - weight * expected
+        )
+
+
+def _over(numerator: Array | float, denominator: Array) -> Array:
+    return np.divide(numerator, denominator, out=np.zeros(len(denominator)), where=denominator > 0)
+
+
+class _Group:
+    def __init__(
+        self, time: Array, problem: RateProblem, followed: Spans, deaths: Events, own: Array
+    ):
+        self.weight, self.cluster = problem.weight, problem.clusters.of_row
+        self.events, self.deaths = (
+            _Process.on(time, spans.take(own[spans.row]), events.take(own[events.row]), self.weight)
+            for spans, events in ((problem.spans, problem.events), (followed, deaths))
+        )
+        living = np.where(self.deaths.rate < 1 - 1e-12, 1 - self.deaths.rate, 0.0)
+        alive = np.append(1.0, np.cumprod(living))[:-1]
+        self.jump = alive * self.events.rate
+        self.per_event = _over(alive, self.events.at_risk)
+        self.per_death = _over(1.0, self.deaths.at_risk * living)
+
+    def weighted_total(self, factor: Array) -> tuple[float, Array]:
+        """The sum of the mean's jumps times a factor, and each row's influence on it."""
+        running = np.cumsum(factor * self.jump)
+        by_deaths = self.deaths.residuals((running[-1] - running) * self.per_death, self.weight)
+        return running[-1], self.events.residuals(factor * self.per_event, self.weight) - by_deaths
+
+    def standard_errors(self) -> Array:
+        """At every time.
+
+        A cluster's influence is a fixed vector of four clocks times a state that changes only
+        at its own events, entries and exits. So it is enough to track the states' squares.
+        """
+        events, deaths, mean = self.events, self.deaths, np.cumsum(self.jump)
+        by_event = events.clock(self.per_event)
+        by_death, by_lost = deaths.clock(self.per_death), deaths.clock(mean * self.per_death)
+        died = deaths.event_weight * self.per_death[deaths.point]
+        kinds: list[tuple[Any, ...]] = [
+            (
+                events.event_row,
+                events.point,
+                events.event_weight * self.per_event[events.point],
+                0,
+                0,
+                0,
+            ),
+            (deaths.event_row, deaths.point, died * mean[deaths.point], died, 0, 0),
+        ]
+        for side, sign in (("first", 1), ("after", -1)):
+            point, weight = getattr(events, side), sign * self.weight[events.span_row]
+            kinds.append((events.span_row, point, weight * by_event[point], 0, weight, 0))
+            point, weight = getattr(deaths, side), sign * self.weight[deaths.span_row]
+            kinds.append(
+                (
+                    deaths.span_row,
+                    point,
+                    weight * by_lost[point],
+                    weight * by_death[point],
+                    0,
+                    weight,
+                )
+            )
+        row, point, *parts = (
+            np.concatenate(c) for c in zip(*(np.broadcast_arrays(*k) for k in kinds), strict=True)
+        )
+        order = grouped.order_by(self.cluster[row], point)
+        change = np.column_stack(parts)[order]
+        state = grouped.running_totals(self.cluster[row][order], change)
+        clocks = [np.ones(len(mean)), -mean, -by_event[1:], mean * by_death[1:] - by_lost[1:]]
+        variance = np.zeros(len(mean))
+        for i, j in np.ndindex(4, 4):
+            steps = change[:, i] * (2 * state[:, j] - change[:, j])
+            squares = np.cumsum(np.bincount(point[order], steps, len(mean) + 1))[:-1]
+            variance += clocks[i] * clocks[j] * squares
+        return np.sqrt(np.maximum(variance, 0.0))
+
+
+class GhoshLin:
+    """The mean of each stratum of a problem without covariates."""
+
+    def __init__(self, problem: RateProblem, start: Array, stop: Array, died: Array) -> None:
+        # Death can come during a gap in the time at risk, so it has spans of its own.
+        self._followed = Spans(np.arange(len(start)), start, stop)
+        self._deaths = Events(np.flatnonzero(died), stop[died], np.ones(died.sum()))
+        self._problem = problem
+        time = np.union1d(problem.events.time, self._deaths.time)
+        self._steps = Steps(np.zeros(len(time), dtype=np.intp), time, problem.visits)
+
+    def _group(self, stratum: int) -> _Group:
+        own = (self._problem.stratum == stratum) | (stratum < 0)
+        return _Group(self._steps.time, self._problem, self._followed, self._deaths, own)
+
+    def read(self, stratum: Array, times: Array, errors: bool) -> Array:
+        """Rows × times of the mean or of its standard error. Stratum -1 is everyone."""
+        strata, index = np.unique(stratum, return_inverse=True)
+        groups = map(self._group, strata)
+        values = (g.standard_errors() if errors else np.cumsum(g.jump) for g in groups)
+        return np.array([self._steps.read(own, 0, times) for own in values])[index]
+
+    def test(self) -> ChiSquareTest:
+        """Compare the means' jumps, with the weights of the log-rank test."""
+        groups = [self._group(stratum) for stratum in np.unique(self._problem.stratum)]
+        with np.errstate(divide="ignore"):
+            factor = 1 / np.sum([1 / group.events.at_risk for group in groups], axis=0)
+        totals, rows = zip(*(group.weighted_total(factor) for group in groups), strict=True)
+        influences = self._problem.clusters.total(np.diff(np.column_stack(rows), axis=1))
+        return chi_square(np.diff(totals), sandwich(influences))
