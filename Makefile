@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests run in parallel, so threads within them would only compete.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo explore test lint docs images check-install fuzz benchmark validate
+.PHONY: demo explore test test-quick lint docs images check-install fuzz benchmark validate
 
 demo: $(VENV)/core.installed
 	$(BIN)/python examples/demo.py
@@ -11,7 +14,10 @@ explore: $(VENV)/explorer.installed
 	$(BIN)/skrecur explore
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST)
+
+test-quick: $(VENV)/test.installed
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .
@@ -25,7 +31,7 @@ images: $(VENV)/docs.installed
 	$(BIN)/python tools/draw_docs.py
 
 check-install: $(VENV)/build.installed
-	$(BIN)/python tools/check_install.py
+	$(ONE_THREAD) $(BIN)/python tools/check_install.py
 
 fuzz: $(VENV)/core.installed
 	$(BIN)/python tools/fuzz_reader.py

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrecur._inference import deviance
@@ -19,7 +18,7 @@ from skrecur._utils.messages import refuse
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories, check_weights
 from skrecur.events._times import check_times
-from skrecur.models._base.mean_model import MeanModel
+from skrecur.models._base.held_out import HeldOut
 
 __all__ = [
     "concordance_index",
@@ -212,26 +211,10 @@ def _concordance(flat: Histories, risk: Array, weight: Array) -> float:
     return 0.5 + net / pairs / 2
 
 
-def _final_model(estimator: Any, X: Covariates) -> tuple[MeanModel, Covariates]:
-    """The skrecur estimator inside pipelines and searches, and `X` as it reaches it."""
-    while not isinstance(estimator, MeanModel):
-        if isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-            estimator = estimator[-1]
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        else:
-            raise TypeError(
-                "This scorer needs a skrecur estimator, alone or at the end of a Pipeline or "
-                f"in a refitted search; got {type(estimator).__name__}."
-            )
-    return estimator, X
-
-
 class _Scorer:
     """A scorer that takes sampling weights, with or without metadata routing."""
 
-    def __init__(self, name: str, measure: Callable[[MeanModel, Any, Histories, Array], float]):
+    def __init__(self, name: str, measure: Callable[[HeldOut, Array], float]):
         self.__name__, self._measure = name, measure
 
     def __repr__(self) -> str:
@@ -240,9 +223,8 @@ class _Scorer:
     def __call__(
         self, estimator: Any, X: Covariates, y: Array, sample_weight: ArrayLike | None = None
     ) -> float:
-        model, X = _final_model(estimator, X)
-        encoded, flat = model._scored(X, y)
-        return self._measure(model, encoded, flat, check_weights(sample_weight, flat))
+        held_out = HeldOut(estimator, X, y)
+        return self._measure(held_out, check_weights(sample_weight, held_out.flat))
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask for `sample_weight`: sampling weights apply to a score as they do to a fit."""
@@ -255,26 +237,27 @@ class _Scorer:
         return True
 
 
-def _score_deviance(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
-    return -_mean_deviance(flat, model._scored_counts(encoded, flat), weight)
+def _score_deviance(held_out: HeldOut, weight: Array) -> float:
+    return -_mean_deviance(held_out.flat, held_out.possible_counts(), weight)
 
 
-def _score_d2(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
-    return model._d2(encoded, flat, weight)
+def _score_d2(held_out: HeldOut, weight: Array) -> float:
+    return held_out.d2(weight)
 
 
-def _score_squared_error(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
+def _score_squared_error(held_out: HeldOut, weight: Array) -> float:
+    flat = held_out.flat
     # The last tenth of subjects would give a noisy average, so the grid stops before them.
     ends = grouped.largest(flat.subject[flat.spans.row], flat.spans.stop, len(flat.labels))
     weights = _subject_weights(flat, weight)
     late = np.quantile(ends[weights > 0], 0.9, weights=weights[weights > 0], method="inverted_cdf")
     first = flat.spans.start.min()
-    grid = np.linspace(first, max(min(late, model._longest_follow_up), first), _GRID_POINTS)
-    return -_squared_error(flat, model._mean(encoded, grid), grid, weight)
+    grid = np.linspace(first, max(min(late, held_out.longest_follow_up), first), _GRID_POINTS)
+    return -_squared_error(flat, held_out.mean_function(grid), grid, weight)
 
 
-def _score_concordance(model: MeanModel, encoded: Any, flat: Histories, weight: Array) -> float:
-    return _concordance(flat, model._predict(encoded, None), weight)
+def _score_concordance(held_out: HeldOut, weight: Array) -> float:
+    return _concordance(held_out.flat, held_out.predictions(), weight)
 
 
 neg_mean_poisson_deviance_scorer = _Scorer("neg_mean_poisson_deviance_scorer", _score_deviance)

@@ -1,41 +1,89 @@
 import ast
 import subprocess
 import sys
-from pathlib import Path
 
-PACKAGE = Path(__file__).parents[1] / "skrecur"
+import pytest
+
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "skrecur"
 # A part may import those before it. docs/architecture.md explains them.
 ORDER = """
-    _typing _messages _grouped _frames _extras
-    events io datasets model_selection _inference
-    models nonparametric metrics diagnostics
-    design simulate
-    plots
-    __init__ _recipe _comparison _flags cli __main__
+    _utils _migration events io _inference _inference.rates
+    models models._base models.andersen_gill models.mixed_poisson_likelihood
+    models.conditional_mixed_poisson models.panel_quasi_likelihood models.naive_bridge models.gee
+    models.hurdle_severity
+    nonparametric datasets model_selection metrics diagnostics design simulate plots
+    __init__ _analysis cli __main__
 """.split()
+# The corrector wraps these two. No other estimator knows another.
+WRAPPED = {"models.naive_bridge": {"models.andersen_gill", "models.panel_quasi_likelihood"}}
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def part_of(name):
+    """The part that holds a dotted name within the package."""
+    within = [part for part in ORDER if f"{name}.".startswith(f"{part}.")]
+    return max(within, key=len, default="__init__")
+
+
+def modules():
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+        yield name, ast.parse(path.read_text("utf-8"))
+
+
+def imported_parts(tree):
+    for node in ast.walk(tree):
         names = []
         if isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
+            assert node.level == 0, "imports are absolute"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-        for top, part, *_ in (f"{name}.".split(".") for name in names):
-            assert top not in ("explorer", "streamlit", "benchmarks", "validation"), path
+        for top, _, rest in (name.partition(".") for name in names):
+            assert top not in ("explorer", "streamlit", "benchmarks", "validation")
             if top == "skrecur":
-                yield part if part in ORDER else "__init__"
+                yield part_of(rest)
+
+
+def test_every_module_has_a_place():
+    for name, _ in modules():
+        assert name in ("__init__", "models.__init__") or part_of(name) not in (
+            "__init__",
+            "models",
+        )
 
 
 def test_imports_run_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        later = {part for part in imported_parts(path) if ORDER.index(part) > ORDER.index(own)}
-        assert not later, f"{path} imports {later}"
+    for name, tree in modules():
+        own, used = part_of(name), set(imported_parts(tree))
+        later = {part for part in used if ORDER.index(part) > ORDER.index(own)}
+        assert not later, f"{name} imports {later}"
+        if own.startswith("models."):
+            others = {part for part in used if part.startswith("models.")} - {own, "models._base"}
+            assert others <= WRAPPED.get(own, set()), name
 
 
+@pytest.mark.parametrize("part", ["metrics", "diagnostics", "design", "plots", "_analysis", "cli"])
+def test_estimators_keep_their_private_parts(part):
+    nodes = [node for name, tree in modules() if part_of(name) == part for node in ast.walk(tree)]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    # Names with a double underscore, and those of named tuples, are public.
+    private = {a.attr for a in attributes if a.attr[0] == "_" and a.attr[1] != "_"} - {"_replace"}
+    assert private <= own
+
+
+def test_the_tests_mirror_the_package():
+    for part in set(ORDER) - {"_utils", "_migration", "models._base", "__init__", "__main__"}:
+        folder = ROOT.joinpath("tests", *part.split("."))
+        # The shared inference is tested through the estimators.
+        if not part.startswith("_inference"):
+            assert folder.is_dir() or folder.with_name(f"test_{folder.name}.py").exists(), part
+
+
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     code = "import sys, skrecur.cli, skrecur.plots, skrecur.metrics; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

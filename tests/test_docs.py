@@ -24,6 +24,7 @@ def test_examples(page, capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "extra"), [("diaries", "numpyro"), ("pipelines", "distributed")])
+@pytest.mark.slow
 def test_examples_that_need_an_extra(name, extra, tmp_path):
     """These are fenced as `py`. They run as one script with the page's other examples."""
     pytest.importorskip(extra)

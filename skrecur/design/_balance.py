@@ -12,12 +12,10 @@ from skrecur._utils.typing import Array, Covariates
 from skrecur.design._information import efficiency, with_floor
 from skrecur.events._binning import interval_names
 from skrecur.events._reshape import visit_times
-from skrecur.events._spans import Spans
 from skrecur.models._base.encoding import find_columns, read_covariates
 from skrecur.models._base.sample import Sample
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
-from skrecur.models.panel_quasi_likelihood._equations import PanelState
-from skrecur.models.panel_quasi_likelihood._setup import panel_problem
+from skrecur.models.panel_quasi_likelihood._fitted import FittedPanels
 
 _BINS = 8
 
@@ -75,8 +73,7 @@ def balance(
     chosen = find_columns(frame, model.treatment if treatment is None else treatment, "treatment")
     if not chosen and frame.shape[1] != 1:
         raise ValueError("Say which column of X holds the arms, with treatment=.")
-    arm_columns = model._encoder.positions(chosen or [0])
-    return _Balance(model, sample, arm_columns, visits).table()
+    return _Balance(model, sample, chosen or [0], visits).table()
 
 
 def _check_model(model: Any) -> None:
@@ -84,7 +81,7 @@ def _check_model(model: Any) -> None:
         raise ValueError(
             "balance needs a fitted PanelQuasiLikelihood; of a pipeline, its last step."
         )
-    if model.baseline not in ("weibull", "log-linear") or not model._panels.kept.all():
+    if model.baseline not in ("weibull", "log-linear") or not FittedPanels(model).all_estimable:
         raise ValueError(
             "balance needs a fit with baseline='weibull' or 'log-linear', in which every term "
             "was estimable. Refit without the terms that were dropped."
@@ -95,11 +92,12 @@ class _Balance:
     """The quantities of Theorem 1, for units that are a subject within a segment."""
 
     def __init__(
-        self, model: PanelQuasiLikelihood, sample: Sample, arm_columns: Array, visits: Any
+        self, model: PanelQuasiLikelihood, sample: Sample, treatment: list[int], visits: Any
     ) -> None:
-        self.model, self.sample, self.segments = model, sample, model._segments
-        self.raw = model._encoder.transform(sample.frame, sample.name_subjects)
-        self.arm_columns = arm_columns
+        fitted = FittedPanels(model)
+        self.segments = fitted.segments
+        self.raw = fitted.encoder.transform(sample.frame, sample.name_subjects)
+        self.arm_columns = arm_columns = fitted.encoder.positions(treatment)
         self.others = np.setdiff1d(np.arange(self.raw.shape[1]), arm_columns)
         flat, cuts = sample.flat, self.segments.edges[1:-1]
         whole = flat.spans.joined().split(cuts)[0]
@@ -107,7 +105,8 @@ class _Balance:
             panels = flat.spans.split(cuts)[0]
         else:
             panels = whole.split(*visit_times(flat, visits))[0]
-        self.exact, self.panels = self._state(whole, True), self._state(panels, False)
+        self.exact = fitted.state(sample, self.raw, whole, exact=True)
+        self.panels = fitted.state(sample, self.raw, panels, exact=False)
         cells, mean = self.exact.problem.cells, self.exact.counts.subject_mean
         unit, size = cells.subjects.of_row, cells.subjects.size
         self.weight = cells.subject_weight * mean / (1 + model.dispersion_ * mean)
@@ -118,21 +117,6 @@ class _Balance:
         self.arm = self._arms(values[:, arm_columns])
         scale = self.segments.edges[-1] if model.baseline == "log-linear" else 1.0
         self.follow_up = self.exact.unit_design[:, -1] * scale
-
-    def _state(self, spans: Spans, exact: bool) -> PanelState:
-        model, sample, fit = self.model, self.sample, self.model._panels
-        design, counts = model._scaling.apply(self.raw), np.zeros(len(spans.row))
-        problem = panel_problem(
-            sample.flat,
-            spans,
-            sample.cells(),
-            design,
-            self.segments,
-            fit.problem.baseline,
-            exact,
-            counts,
-        )
-        return problem.at(fit.value, fit.dispersion)
 
     def _arms(self, values: Array) -> Array:
         low, high = (f(self.raw[:, self.arm_columns], axis=0) for f in (np.min, np.max))

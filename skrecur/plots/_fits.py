@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from skrecur._utils.messages import check_choice, warn
 from skrecur._utils.typing import Array, Covariates
+from skrecur.models._base.held_out import HeldOut
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.plots import _style as style
 from skrecur.plots._style import Chart
@@ -217,8 +218,9 @@ def residuals(
     altair.LayerChart
         Up to 1,500 subjects as dots, and the means of all in ten groups with 95% intervals.
     """
-    encoded, flat = model._held_out(X, y, lenient=False)
-    expected = flat.by_subject(model._row_expectations(encoded, flat))
+    held_out = HeldOut(model, X, y, scoring=False)
+    flat = held_out.flat
+    expected = flat.by_subject(held_out.expected())
     values = expected
     if against is not None:
         values = flat.by_subject(np.asarray(against, dtype=float) * flat.is_entry) / flat.copies

@@ -106,10 +106,8 @@ class BaselineCountModel(MeanModel):
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            Covariates. Each row is taken to hold from time 0 to the horizon.
-        horizon : float, optional
-            By default the longest follow-up in training.
+        X, horizon
+            As for `AndersenGillRate.predict`.
         baseline_count : float or array-like, optional
             With it, the prediction is the subject's own expected count. Without, it is the
             mean of all subjects with these covariates.

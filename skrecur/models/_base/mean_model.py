@@ -89,12 +89,10 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         self._fitted_rows = flat.rows
         return self
 
-    def _learn_design(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
-        """Learn how to code and standardise `X`, and give the training design."""
+    def _learn_coding(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
+        """Learn how to code `X` as numbers, and give the coded training rows."""
         self._encoder = Encoder(sample.frame, set_aside, sample.name_subjects)
         design = self._encoder.transform(sample.frame, sample.name_subjects)
-        # Weighting by time at risk keeps the scales the same however rows are cut.
-        self._scaling = Scaling.learn(design, sample.weight * sample.flat.exposure)
         if sample.clusters.size > 1 and (
             lone := self._encoder.lone_levels(design, sample.clusters.of_row)
         ):
@@ -103,6 +101,13 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
                 "how much such units vary, so robust standard errors for that column are far too "
                 "small. Merge the level with another."
             )
+        return design
+
+    def _learn_design(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
+        """Learn how to code and standardise `X`, and give the training design."""
+        design = self._learn_coding(sample, set_aside)
+        # Weighting by time at risk keeps the scales the same however rows are cut.
+        self._scaling = Scaling.learn(design, sample.weight * sample.flat.exposure)
         return self._scaling.apply(design)
 
     def _design(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:

@@ -57,6 +57,10 @@ def _shared(angles: Array) -> Array:
     return np.column_stack([np.diag(np.cos(angles)), np.sin(angles)])
 
 
+def _apart(angles: Array) -> Array:
+    return np.eye(3)
+
+
 def _triangular(angles: Array) -> Array:
     sine, cosine = np.sin(angles), np.cos(angles)
     count = [sine[0], cosine[0] * cosine[2], cosine[0] * sine[2]]
@@ -73,7 +77,7 @@ LINKS = {
         ((0.0, 0.0, 0.0),),
         _triangular,
     ),
-    "separate": Link(_OWN, (), lambda angles: np.eye(3)),
+    "separate": Link(_OWN, (), _apart),
 }
 
 

@@ -155,9 +155,11 @@ class HurdleSeverityModel(DiaryResults):
             self.__dict__.pop(name, None)
         length = self.period or WEEK
         cells = Cells.of(sample, length, per_subject=self.period is None)
-        self._learn_design(sample)
+        covariates = self._learn_coding(sample)
         shape = {"treatment": self.treatment, "curve": self.curve, "knots": self.knots}
-        self._layout = Layout(sample, cells, self._encoder, length, LINKS[self.link], **shape)
+        self._layout = Layout(
+            sample, cells, self._encoder, covariates, length, LINKS[self.link], **shape
+        )
         self._problem, terms, kept = self._layout.problem, self._layout.terms, self._layout.kept
         for name, outcome, cause in zip(NAMES, cells.outcomes, _CONSTANT, strict=True):
             if outcome.is_constant:
@@ -166,7 +168,8 @@ class HurdleSeverityModel(DiaryResults):
                     "only."
                 )
         infer = self._maximise if self.inference == "ml" else self._sample
-        effects = infer(sample, cells, terms, kept)
+        spreads = [True] * 3 + [self.link != "separate"] * 3
+        effects = infer(sample, cells, terms, np.append(kept, spreads))
         subject = sample.flat.rows.subject[cells.row[0]]
         keys = {"period": cells.period[0].astype(int) + 1} if self.period else {}
         self._effects = pd.DataFrame(
@@ -180,15 +183,12 @@ class HurdleSeverityModel(DiaryResults):
             smoothed = self.correlations_ + 1e-12 * np.eye(3)
             self.shared_share_ = (1 - 1 / np.diag(inverse(smoothed))).clip(0, 1)
 
-    def _with_spreads(self, kept: Array) -> Array:
-        return np.concatenate([kept, [True] * 3, [self.link != "separate"] * 3])
-
     def _maximise(self, sample: Sample, cells: Cells, terms: Terms, kept: Array) -> Array:
-        problem, kept = self._problem, self._with_spreads(kept)
+        problem = self._problem
         solution = problem.maximise(problem.start(), **self._options)
         value, state, width = solution.value, solution.state, problem.width
         self._value, self._draws, self.n_iter_ = value, None, solution.iterations
-        size = kept.sum()
+        size, spreads = kept.sum(), problem.link.components(value[width:])
         carry = block_diag(np.eye(width), jacobian(problem.link.components, value[width:]))[:size]
         runaway = np.append(problem.runaway(solution), np.zeros(6))
         for k, (outcome, block) in enumerate(zip(problem.outcomes, problem.blocks, strict=True)):
@@ -197,17 +197,17 @@ class HurdleSeverityModel(DiaryResults):
                 runaway[width:][_involving(np.arange(3) == k)] = 1.0
         solved = Solved(
             kept,
-            np.append(value[:width], problem.link.components(value[width:]))[:size],
+            np.append(value[:width], spreads)[:size],
             problem.influences(value, state) @ carry.T,
             carry @ inverse(state.observed) @ carry.T,
             runaway[:size],
             solution.unsettled.any() & (np.abs(carry @ solution.step) > self.tol),
         )
         self._report(terms, solved)
-        self._note_boundaries(problem.link.components(value[width:]))
+        self._note_boundaries(spreads)
         self.log_likelihood_ = state.objective - cells.log_factorials
         if self.link == "shared":
-            self._note_shared(problem.link.loadings(value[width:])[:, 3], value[width:][:3] ** 2)
+            self._note_shared(problem.link.loadings(value[width:])[:, 3], spreads[:3])
         return problem.effects(value, state)
 
     def _note_boundaries(self, spreads: Array) -> None:
@@ -237,7 +237,7 @@ class HurdleSeverityModel(DiaryResults):
         check_number("n_warmup and n_draws", [self.n_warmup, self.n_draws], 10, whole=True)
         if np.any(sample.weight != 1) or np.any(sample.clusters.of_row != sample.flat.subject):
             raise ValueError("A posterior has no sampling weights or clusters. Use inference='ml'.")
-        period, kept = cells.period[0].astype(int), self._with_spreads(kept)
+        period = cells.period[0].astype(int)
         series = period - period.min(), sample.flat.process[cells.row[0]]
         posterior = sample_posterior(
             self._problem,

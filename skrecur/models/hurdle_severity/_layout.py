@@ -44,13 +44,13 @@ class Layout:
         sample: Sample,
         cells: Cells,
         encoder: Encoder,
+        covariates: Array,
         length: int,
         link: Link,
         **options: Any,
     ) -> None:
         self.length = length
         self.first, self.last = cells.period.min() * length, sample.flat.spans.stop.max()
-        covariates = encoder.transform(sample.frame, sample.name_subjects)
         self.arms, by_arm = _arms(sample, encoder, covariates, options["treatment"])
         days = self.midpoints(cells.period.ravel())
         weights = [(own.days * sample.weight[cells.row]).ravel() for own in cells.outcomes]

@@ -60,6 +60,9 @@ class Hurdle:
     clusters: Clusters
     link: Link
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
     @cached_property
     def blocks(self) -> list[slice]:
         """Where each outcome's coefficients stand."""
@@ -88,13 +91,28 @@ class Hurdle:
         loadings = self.link.loadings(parameters)
         return np.array([loadings[s.outcome, s.column] for s in self._slots if s.cell is None])
 
-    def _chain(self, value: Array) -> Array:
-        """Units × slots × parameters: the derivatives of the slots."""
-        chain = np.zeros((len(self.weight), len(self._slots), len(value)))
+    @cached_property
+    def _by_coefficient(self) -> Array:
+        """Units × slots × coefficients: the derivatives of the slots, which are constant."""
+        chain = np.zeros((len(self.weight), len(self._slots), self.width))
         for own, block, design in zip(self._totals, self.blocks, self.designs, strict=True):
             chain[:, own, block] = design.transpose(1, 0, 2)
-        chain[:, self._loaded, self.width :] = jacobian(self._slot_loadings, value[self.width :])
         return chain
+
+    def _by_spread(self, value: Array) -> Array:
+        """Slots × the link's parameters: the other derivatives, which all units share."""
+        chain = np.zeros((len(self._slots), len(value) - self.width))
+        chain[self._loaded] = jacobian(self._slot_loadings, value[self.width :])
+        return chain
+
+    def _chain(self, by_slot: Array, by_spread: Array) -> Array:
+        """From derivatives in the slots (units × any × slots) to those in the parameters."""
+        return np.concatenate([by_slot @ self._by_coefficient, by_slot @ by_spread], axis=2)
+
+    def _curvature(self, bent: Array, by_spread: Array, among: Array | slice) -> Array:
+        """Minus the Hessian of some units, from its half-chained form: units × slots × any."""
+        by_coefficient = np.tensordot(self._by_coefficient[among], bent[among], ((0, 1), (0, 1)))
+        return -np.vstack([by_coefficient, by_spread.T @ bent[among].sum(axis=0)])
 
     def offsets(self, value: Array) -> list[Array]:
         """Each outcome's linear predictors, without random effects."""
@@ -113,10 +131,10 @@ class Hurdle:
         if np.abs(spread[:3]).max() > _LARGEST_DEVIATION:
             nothing = np.array(np.nan)
             return State(-np.inf, nothing, nothing, nothing, nothing, Expansion(*[nothing] * 3))
-        units, chain = self.integrate(value, rule), self._chain(value)
-        scores = np.einsum("su,usp->up", units.gradient * self.weight, chain)
-        bent = (units.hessian * self.weight).transpose(2, 0, 1) @ chain
-        information = -chain.reshape(-1, len(value)).T @ bent.reshape(-1, len(value))
+        units, by_spread = self.integrate(value, rule), self._by_spread(value)
+        scores = self._chain((units.gradient * self.weight).T[:, None], by_spread)[:, 0]
+        bent = self._chain((units.hessian * self.weight).transpose(2, 0, 1), by_spread)
+        information = self._curvature(bent, by_spread, slice(None))
         curvature = jacobian(partial(jacobian, self._slot_loadings), spread)
         pull = units.gradient[self._loaded] @ self.weight
         information[self.width :, self.width :] -= np.tensordot(pull, curvature, 1)
@@ -193,11 +211,10 @@ class Hurdle:
         """Each cluster's influence, corrected for its leverage (Mancl and DeRouen 2001)."""
         scores, own = self.clusters.total(state.scores).copy(), slice(self.width)
         if 1 < self.clusters.size <= _MOST_CORRECTED_CLUSTERS:
-            chain = self._chain(value)
-            bent = (state.units.hessian * self.weight).transpose(2, 0, 1) @ chain[:, :, own]
+            by_spread = self._by_spread(value)
+            bent = (state.units.hessian * self.weight).transpose(2, 0, 1) @ self._by_coefficient
             for cluster, score in enumerate(scores):
-                among = self.clusters.of_row == cluster
-                part = -np.tensordot(chain[among], bent[among], ((0, 1), (0, 1)))
+                part = self._curvature(bent, by_spread, self.clusters.of_row == cluster)
                 score += part @ solve(state.observed[own, own] - 0.999 * part[own], score[own])
         return influence(scores, state.observed)
 
@@ -216,7 +233,7 @@ class Hurdle:
         state = solution.state
         slope = apart._totals @ state.units.gradient
         bend = np.tensordot(apart._totals * 1.0, state.units.hessian, 1).transpose(2, 0, 1)
-        bend = (bend @ apart._chain(solution.value)).transpose(1, 0, 2)
+        bend = apart._chain(bend, apart._by_spread(solution.value)).transpose(1, 0, 2)
         # At independence, the score of a covariance is the product of two outcomes' slopes.
         products = (slope[first] * slope[second] * self.weight).T
         cross = slope[first, :, None] * bend[second] + slope[second, :, None] * bend[first]

@@ -119,10 +119,8 @@ class DiaryResults(RegressionModel):
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            Covariates.
-        horizon : float, optional
-            In days; by default the longest diary in training.
+        X, horizon
+            As for `AndersenGillRate.predict`. The horizon is in days.
         outcome : {"events", "severe_days"}, default="events"
             What to count.
 

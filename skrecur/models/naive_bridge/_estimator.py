@@ -205,10 +205,8 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
 
         Parameters
         ----------
-        X : DataFrame or array-like
-            Covariates.
-        horizon : float, optional
-            By default the longest follow-up in training.
+        X, horizon
+            As for `AndersenGillRate.predict`.
         true_values : bool, default=False
             Whether `X` holds true values: in the validation columns if it has any, otherwise
             in the noisy ones. For noisy values, the naive fit is the right predictor.

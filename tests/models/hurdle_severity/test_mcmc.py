@@ -7,6 +7,7 @@ from skrecur import HurdleSeverityModel
 from skrecur.simulate import make_diary
 
 pytest.importorskip("numpyro")
+pytestmark = pytest.mark.slow
 SETTINGS = {"variances": (4, 0.5, 2), "correlation": 0.5, "random_state": 0}
 
 

@@ -112,6 +112,7 @@ WEEKS = np.array(
         ("multivariate", [-0.4, -0.5, -0.6]),
     ],
 )
+@pytest.mark.slow
 def test_the_likelihood_agrees_with_brute_force(link, angles):
     loadings = LINKS[link].loadings(np.append(np.sqrt([44, 1, 13]), angles))
     days, present, events, severe = WEEKS.T[:, None] * 1.0
@@ -229,6 +230,7 @@ def test_effects_per_subject():
     assert fitted.random_effects().shape == (120, 4)
 
 
+@pytest.mark.slow
 def test_splines_follow_a_bend_and_cross_validate():
     X, y = make_diary(60, n_days=84, variances=(1, 0.1, 1), random_state=0)
     frame = to_frame(y, X)

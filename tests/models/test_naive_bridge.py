@@ -2,15 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skrecur import AndersenGillRate, NaiveBridgeCorrector, PanelQuasiLikelihood, datasets
-from skrecur.diagnostics import follow_up_tests
-from skrecur.events import censor_at, cut_at, from_times, stack_types
-from skrecur.model_selection import SubjectKFold
-from skrecur.simulate import make_biomarker_trial, make_trial
+from skrecur.events import cut_at, from_times
+from skrecur.simulate import make_biomarker_trial
 from tests.helpers import numerical_influences
 
 BASIC = ["treatment", "covariate", "biomarker"]
@@ -224,51 +222,6 @@ def test_bad_descriptions(options, message):
 def test_weak_reliability_warns():
     with pytest.warns(UserWarning, match="reliability of 'biomarker' is weak"):
         NaiveBridgeCorrector(reliability={"biomarker": 0.15}).fit(*trial(300, correlation=0))
-
-
-def test_follow_up_tests():
-    X, y = make_trial(600, control_mean=3, dropout=0.7, random_state=0)
-    table = follow_up_tests(X, y)
-    assert table["p"].min() > 0.01
-    by_hand = AndersenGillRate().fit(X.assign(long=y["stop"] > np.median(y["stop"])), y)
-    assert_allclose(table.loc["long_follow_up"], by_hand.summary().loc["long"])
-    leaves = np.array([times[2] if len(times) > 2 else 1 for times in y["times"]])
-    assert follow_up_tests(X, censor_at(y, leaves))["p"].max() < 0.01
-
-
-def test_variance_inflation_is_equation_20_over_19():
-    X, y = make_trial(
-        30_000, control_mean=2, rate_ratio=0.5, dispersion=0.8, dropout=0.4, random_state=0
-    )
-    model = AndersenGillRate().fit(X, y)
-    row, mean = model.variance_inflation().iloc[0], 2 * y["stop"]
-    expected = 1 + 2 * 0.8 * (mean**2).mean() / mean.mean() ** 2 / (3 / mean.mean())
-    assert_allclose(row, [expected, expected, 0.8], rtol=0.04)
-    assert row["observed"] == pytest.approx((model.covariance_ / model.naive_covariance_).item())
-
-
-def test_types_with_separate_effects_are_separate_fits_with_a_joint_covariance():
-    X, y = datasets.load_bladder(return_X_y=True)
-    early = from_times([[t for t in times if t % 2] for times in y["times"]], y["stop"])
-    late = from_times([[t for t in times if not t % 2] for times in y["times"]], y["stop"])
-    X_both, both = stack_types(
-        X[["treatment", "number"]], {"odd": early, "even": late}, separate=["treatment", "number"]
-    )
-    model = AndersenGillRate(strata="type").fit(X_both, both)
-    alone = AndersenGillRate().fit(X[["treatment", "number"]], early).summary()
-    assert_allclose(model.summary().loc[[f"{term}:odd" for term in alone.index]], alone, rtol=1e-6)
-    assert model.covariance_[2, 3] > 0
-    X_both, both = stack_types(X[["number"]], {"odd": early, "even": late})
-    assert_allclose(
-        model.fit(X_both, both).covariance_, AndersenGillRate().fit(X[["number"]], y).covariance_
-    )
-    cross_val_score(model, X_both, both, cv=SubjectKFold())
-    with pytest.warns(UserWarning, match="SubjectKFold"):
-        cross_val_score(model, X_both, both, cv=KFold(2, shuffle=True, random_state=0))
-    with pytest.warns(UserWarning, match="share one baseline"):
-        AndersenGillRate().fit(X_both[["number"]], both)
-    with pytest.raises(ValueError, match="several types"):
-        PanelQuasiLikelihood().fit(X_both, both)
 
 
 def test_positions_refer_to_the_columns_that_were_passed():

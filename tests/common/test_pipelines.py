@@ -1,11 +1,9 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import sklearn
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import BaggingRegressor
@@ -19,97 +17,15 @@ from sklearn.model_selection import (
 )
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
-from sklearn.utils.validation import check_array, column_or_1d
 
 from skrecur import (
     AndersenGillRate,
-    ConditionalMixedPoisson,
-    GEELogisticIntervals,
-    GEEPoissonCounts,
-    MixedPoissonLikelihood,
-    NaiveBridgeCorrector,
-    PanelQuasiLikelihood,
     datasets,
     metrics,
 )
-from skrecur.events import from_times, to_panels
 from skrecur.model_selection import SubjectKFold
-from tests.helpers import build, trial_frame
 
 SCORERS = {name: getattr(metrics, name) for name in metrics.__all__ if name.endswith("scorer")}
-
-
-class NumericTarget:
-    """Turns the numeric y of scikit-learn's checks into event histories."""
-
-    def histories(self, counts):
-        return from_times([np.arange(1, n + 1) / n for n in counts], 1.0, baseline_count=3)
-
-    def _convert(self, y):
-        if y is None:
-            return None
-        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
-        return self.histories(np.round(3 * np.exp(np.clip(y, -4, 4) / 2)).astype(int))
-
-    def fit(self, X, y, sample_weight=None):
-        if X is not None and not hasattr(X, "columns"):
-            check_array(X, accept_sparse=True, dtype=None, ensure_all_finite=False)
-        return super().fit(X, self._convert(y), sample_weight)
-
-    def score(self, X, y, sample_weight=None):
-        return super().score(X, self._convert(y), sample_weight)
-
-
-class CheckedRate(NumericTarget, AndersenGillRate):
-    pass
-
-
-class CheckedConditional(NumericTarget, ConditionalMixedPoisson):
-    pass
-
-
-class CheckedPanel(NumericTarget, PanelQuasiLikelihood):
-    pass
-
-
-class CheckedCorrector(NumericTarget, NaiveBridgeCorrector):
-    pass
-
-
-class CheckedCounts(NumericTarget, GEEPoissonCounts):
-    pass
-
-
-class CheckedIntervals(NumericTarget, GEELogisticIntervals):
-    def histories(self, counts):
-        return to_panels(super().histories(counts), np.arange(1, 31) / 30)
-
-    @property
-    def predict_proba(self):
-        # scikit-learn's checks allow it only on classifiers.
-        raise AttributeError
-
-
-class CheckedLikelihood(NumericTarget, MixedPoissonLikelihood):
-    pass
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks(
-    [
-        CheckedRate(),
-        CheckedRate(alpha=0.1),
-        CheckedConditional(),
-        CheckedLikelihood(),
-        CheckedPanel(),
-        CheckedCounts(),
-        CheckedIntervals(),
-        CheckedCorrector(),
-    ]
-)
-def test_estimator_checks(estimator, check):
-    check(estimator)
 
 
 @pytest.fixture(params=[False, True], ids=["plain", "routed"])
@@ -208,19 +124,3 @@ def test_clone_and_pickle(routing, data):
     restored = pickle.loads(pickle.dumps(model))
     assert restored.score_test() == model.score_test()
     assert restored.baseline_mean_function().equals(model.baseline_mean_function())
-
-
-def test_subject_folds_keep_subjects_whole():
-    X, y = build(trial_frame(), ["age", "dose"])
-    folds = list(SubjectKFold(4, shuffle=True, random_state=0).split(X, y))
-    assert_array_equal(np.sort(np.concatenate([test for _, test in folds])), np.arange(len(y)))
-    for train, test in folds:
-        assert not set(y["subject"][train]) & set(y["subject"][test])
-    assert np.isfinite(cross_val_score(AndersenGillRate(), X, y, cv=SubjectKFold())).all()
-    with pytest.warns(UserWarning, match="skrecur.model_selection.SubjectKFold"):
-        cross_val_score(AndersenGillRate(), X, y, cv=KFold(3, shuffle=True, random_state=0))
-
-
-def test_importing_loads_no_extra():
-    code = "import sys, skrecur; print({'lifelines', 'streamlit', 'numpyro'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

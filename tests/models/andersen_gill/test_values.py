@@ -8,8 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from skrecur import AndersenGillRate, MeanCumulativeFunction, datasets
+from skrecur import (
+    AndersenGillRate,
+    MeanCumulativeFunction,
+    datasets,
+)
 from skrecur.events import from_times, to_frame, to_panels
+from skrecur.simulate import make_trial
 from tests.helpers import build, dense, numerical_influences, reference, trial_frame
 
 
@@ -209,6 +214,7 @@ def test_panels_without_a_shared_grid_are_refused():
         AndersenGillRate().fit(None, y)
 
 
+@pytest.mark.slow
 def test_jackknife_with_many_clusters_is_near_the_full_one():
     rng = np.random.default_rng(2)
     X = np.column_stack([rng.random(300) < 0.05, rng.standard_t(3, 300)])
@@ -219,3 +225,14 @@ def test_jackknife_with_many_clusters_is_near_the_full_one():
     expected = np.var(without, axis=0) * 299
     actual = AndersenGillRate(cov_type="jackknife").fit(X, y).covariance_
     assert_allclose(np.diag(actual), expected, rtol=2e-3)
+
+
+def test_variance_inflation_is_equation_20_over_19():
+    X, y = make_trial(
+        30_000, control_mean=2, rate_ratio=0.5, dispersion=0.8, dropout=0.4, random_state=0
+    )
+    model = AndersenGillRate().fit(X, y)
+    row, mean = model.variance_inflation().iloc[0], 2 * y["stop"]
+    expected = 1 + 2 * 0.8 * (mean**2).mean() / mean.mean() ** 2 / (3 / mean.mean())
+    assert_allclose(row, [expected, expected, 0.8], rtol=0.04)
+    assert row["observed"] == pytest.approx((model.covariance_ / model.naive_covariance_).item())

@@ -169,6 +169,7 @@ def test_excel(tmp_path):
         read_table(tmp_path / "a.xlsx", sheet="Results")
 
 
+@pytest.mark.slow
 def test_workbooks_that_would_fill_the_memory_are_refused(tmp_path):
     openpyxl = pytest.importorskip("openpyxl")
     book = openpyxl.Workbook()

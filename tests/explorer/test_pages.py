@@ -1,18 +1,15 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from skrecur import datasets
-from skrecur._analysis.roles import guess
-from skrecur.events import to_frame
+from tests.helpers import ROOT
 
 testing = pytest.importorskip("streamlit.testing.v1")
-EXPLORER = Path(__file__).parents[1] / "explorer"
+EXPLORER = ROOT / "explorer"
 # Streamlit leaves its temporary folders for the interpreter to remove.
-pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::ResourceWarning"), pytest.mark.slow]
 
 
 @pytest.fixture(autouse=True)
@@ -159,20 +156,3 @@ def test_bad_input_is_a_sentence(content, sentence):
     app = uploaded(content)
     assert not app.exception
     assert sentence in app.error[0].value
-
-
-@pytest.mark.parametrize(
-    ("frame", "layout"),
-    [
-        (datasets.load_cgd().frame, "intervals"),
-        (datasets.load_rats().frame, "intervals"),
-        (datasets.load_valve_seats().frame, "log"),
-        (datasets.load_epilepsy().frame, "panels"),
-        (to_frame(datasets.load_respiratory().target), "panels"),
-        (pd.DataFrame({"ID": [1, 2], "futime": 9, "r1": [1, 2], "r2": [3, None]}), "wide"),
-    ],
-)
-def test_guessed_roles_can_be_built(frame, layout):
-    recipe = guess(frame)
-    assert recipe.layout == layout
-    assert recipe.build(frame)[1]["count"].sum() > 0

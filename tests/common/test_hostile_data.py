@@ -4,38 +4,14 @@ import re
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-import skrecur
-from skrecur.events import from_diary, from_times
+from tests.common.estimators import DAYS, ESTIMATORS, REGRESSIONS, fit, ordinary
 
-DAYS = 28
 # Refusals are long sentences of ours. Anything from deep in NumPy or SciPy is not.
 REFUSAL = re.compile(r"[A-Za-z].{25,}[.;:] .*\.$")
-ESTIMATORS = {
-    "andersen-gill": skrecur.AndersenGillRate(),
-    "efron, jackknife": skrecur.AndersenGillRate("efron", cov_type="jackknife"),
-    "conditional": skrecur.ConditionalMixedPoisson(),
-    "joint": skrecur.ConditionalMixedPoisson("joint", treatment="arm"),
-    "negative binomial": skrecur.MixedPoissonLikelihood(),
-    "joint likelihood": skrecur.MixedPoissonLikelihood("joint", treatment="arm"),
-    "panel": skrecur.PanelQuasiLikelihood(),
-    "panel spline": skrecur.PanelQuasiLikelihood("spline"),
-    "bridge": skrecur.NaiveBridgeCorrector(reliability={"x": 0.9}),
-    "logistic": skrecur.GEELogisticIntervals("exchangeable", intervals=7),
-    "poisson": skrecur.GEEPoissonCounts("ar1", intervals=7),
-    "hurdle": skrecur.HurdleSeverityModel(curve="linear"),
-    "mean function": skrecur.MeanCumulativeFunction(),
-}
-
-
-def ordinary(rng, size=30):
-    X = pd.DataFrame({"arm": np.arange(size) % 2, "x": rng.normal(size=size)})
-    return X, [DAYS * rng.random(n) for n in rng.negative_binomial(2, 0.2, size)]
 
 
 def hostile(case, rng):
@@ -56,26 +32,10 @@ def hostile(case, rng):
     return X.assign(**extra), times
 
 
-def fit(name, X, times):
-    model, rng = clone(ESTIMATORS[name]), np.random.default_rng(0)
-    if name == "hurdle":
-        counts = np.ravel([np.histogram(own, np.arange(DAYS + 1))[0] for own in times])
-        index = pd.MultiIndex.from_product([range(len(X)), range(1, DAYS + 1)], names=["id", "day"])
-        frame = index.to_frame().assign(
-            n=counts, bad=(counts > 0) & (rng.random(len(counts)) < 0.4)
-        )
-        y = from_diary(
-            frame.reset_index(drop=True), subject="id", day="day", count="n", severe="bad"
-        )[1]
-    else:
-        y = from_times(times, DAYS, baseline_count=rng.poisson(4, len(X)))
-    X = X[["arm"]] if name == "mean function" else X
-    return model.fit(X, y), X, y
-
-
 CASES = "one subject,two,five,wide,one event,no events,idle arm,outlier,ties,one time".split(",")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -96,9 +56,6 @@ def test_trouble_is_never_silent(name, case, seed):
     ]
     assert np.isfinite(numbers).all(axis=None) or caught
     assert case != "no events"
-
-
-REGRESSIONS = [name for name in ESTIMATORS if name != "mean function"]
 
 
 @pytest.mark.parametrize("case", ["constant", "collinear"])

@@ -13,7 +13,7 @@ from skrecur.simulate import compare_score_tests, make_trial, run_study
 
 distributed = pytest.importorskip("distributed")
 # Dask leaves its sockets and folders for the interpreter to close.
-pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::ResourceWarning"), pytest.mark.slow]
 
 
 def results(n_jobs):

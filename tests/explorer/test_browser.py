@@ -20,6 +20,7 @@ CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.whic
 pytestmark = [
     pytest.mark.skipif(CHROMIUM is None and not os.environ.get("CI"), reason="needs Chromium"),
     pytest.mark.xdist_group("browser"),
+    pytest.mark.slow,
 ]
 MARKS = ".vega-embed svg g.role-mark"
 WAIT = 120_000

@@ -95,6 +95,7 @@ def test_batched_score_tests_are_those_of_the_estimators():
         assert_allclose(actual, [m.fit(X[rows], y[rows]).score_test().statistic for m in models])
 
 
+@pytest.mark.slow
 def test_compare_score_tests():
     run = partial(
         compare_score_tests, 200, n_replicates=600, baseline_mean=1, random_state=0, progress=False

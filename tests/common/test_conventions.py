@@ -1,0 +1,108 @@
+"""What scikit-learn, and this package, expect of every estimator."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.validation import check_array, column_or_1d
+
+import skrecur
+from skrecur import metrics
+from skrecur.events import from_times, to_panels
+from tests.common.estimators import DAYS, ESTIMATORS, fit, ordinary
+
+pytestmark = pytest.mark.filterwarnings("ignore:A variance is 0")
+
+
+class NumericTarget:
+    """Turns the numeric y of scikit-learn's checks into event histories."""
+
+    def _convert(self, y):
+        if y is None:
+            return None
+        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=float, input_name="y")
+        counts = np.round(3 * np.exp(np.clip(y, -4, 4) / 2)).astype(int)
+        y = from_times([np.arange(1, n + 1) / n for n in counts], 1.0, baseline_count=3)
+        in_panels = isinstance(self, skrecur.GEELogisticIntervals)
+        return to_panels(y, np.arange(1, 31) / 30) if in_panels else y
+
+    def fit(self, X, y, sample_weight=None):
+        if X is not None and not hasattr(X, "columns"):
+            check_array(X, accept_sparse=True, dtype=None, ensure_all_finite=False)
+        return super().fit(X, self._convert(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._convert(y), sample_weight)
+
+    @property
+    def predict_proba(self):
+        # scikit-learn's checks allow it only on classifiers.
+        raise AttributeError
+
+
+# Those checks make up continuous columns and a number per row, which no diary or group can be.
+CHECKED = {
+    f"Checked{kind.__name__}": type(f"Checked{kind.__name__}", (NumericTarget, kind), {})
+    for kind in (type(entry.estimator) for entry in ESTIMATORS.values() if entry.needs == "times")
+}
+for checked in CHECKED.values():
+    # Pickle finds a class by its name.
+    checked.__module__, globals()[checked.__name__] = __name__, checked
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks(
+    [*(kind() for kind in CHECKED.values()), CHECKED["CheckedAndersenGillRate"](alpha=0.1)]
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_every_estimator_is_listed():
+    public = [getattr(skrecur, name) for name in skrecur.__all__]
+    estimators = {
+        kind for kind in public if inspect.isclass(kind) and issubclass(kind, BaseEstimator)
+    }
+    assert estimators == {type(entry.estimator) for entry in ESTIMATORS.values()}
+
+
+@pytest.fixture(scope="module", params=ESTIMATORS)
+def fitted(request):
+    return fit(request.param, *ordinary(np.random.default_rng(0)))
+
+
+def test_a_pickle_gives_the_same_numbers(fitted):
+    model, X, y = fitted
+    restored = pickle.loads(pickle.dumps(model))
+    assert restored.summary().equals(model.summary())
+    assert_array_equal(restored.predict(X), model.predict(X))
+    assert restored.score(X, y) == model.score(X, y)
+
+
+def test_a_clone_is_unfitted(fitted):
+    model, X, _ = fitted
+    for use in (lambda m: m.summary(), lambda m: m.predict(X)):
+        with pytest.raises(NotFittedError):
+            use(clone(model))
+
+
+def test_the_predictions_agree(fitted):
+    model, X, y = fitted
+    mean, lower, upper = model.predict_mean_function(X, [DAYS], return_interval=True)
+    assert_allclose(mean[:, 0], model.predict(X))
+    assert (lower < mean).all() and (mean < upper).all()
+    assert model.expected_counts(X, y).shape == (len(y),)
+
+
+def test_scorers_look_through_a_pipeline(fitted):
+    model, X, y = fitted
+    piped = make_pipeline(FunctionTransformer().fit(X), model)
+    for name in (name for name in metrics.__all__ if name.endswith("scorer")):
+        assert getattr(metrics, name)(piped, X, y) == getattr(metrics, name)(model, X, y)
