@@ -44,6 +44,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.gee
 	$(BIN)/python -m benchmarks.diaries
 	$(BIN)/python -m benchmarks.explorer
+	$(BIN)/python -m benchmarks.tables
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -53,6 +54,7 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.measurement_error
 	$(BIN)/python -m validation.intervals
 	$(BIN)/python -m validation.diaries
+	$(BIN)/python -m validation.traps
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -29,6 +29,7 @@ nav:
       - choosing.md
       - r-and-sas.md
   - Tutorials:
+      - adverse-events.md
       - rates.md
       - conditional.md
       - panels.md

@@ -110,8 +110,8 @@ def choose_roles(source: Source) -> Recipe:
     size: dict[str, Any] = {"width": 200}
     layout = row.selectbox(
         "Layout",
-        LAYOUTS,
-        list(LAYOUTS).index(guessed.layout),
+        LAYOUT_NAMES,
+        list(LAYOUT_NAMES).index(guessed.layout),
         format_func=LAYOUT_NAMES.__getitem__,
         key=f"layout{source.key}",
         **size,
@@ -179,4 +179,5 @@ def choose_roles(source: Source) -> Recipe:
         raise ValueError(
             f"Choose a column for: {', '.join(ROLE_NAMES.get(r, r.title()) for r in missing)}."
         )
-    return Recipe(layout, {role: value for role, value in roles.items() if value})
+    # The page takes every column from X, so sorting the subjects can mislead nobody.
+    return Recipe(layout, {role: value for role, value in roles.items() if value} | {"sort": True})

@@ -2,6 +2,9 @@
 
 import sys
 from importlib import import_module
+from typing import Any
+
+from sklearn.exceptions import NotFittedError
 
 # Format version 1 names its classes by these modules.
 _MOVED = {
@@ -37,3 +40,13 @@ def register_moved_modules() -> None:
     """Let pickle find each moved module under its old name."""
     for old, new in _MOVED.items():
         sys.modules[f"skrecur.{old}"] = import_module(f"skrecur.{new}")
+
+
+def kept(estimator: object, name: str) -> Any:
+    """A fitted attribute that earlier releases did not keep."""
+    if name not in vars(estimator):
+        raise NotFittedError(
+            f"This {type(estimator).__name__} was fitted by an earlier release of skrecur, which "
+            "did not keep what is needed here. Refit it."
+        )
+    return vars(estimator)[name]

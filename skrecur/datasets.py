@@ -4,13 +4,13 @@ The tables come from the R packages survival, MASS and geepack, and keep their R
 Each loader's ``DESCR`` credits the study and gives the licence of its table.
 """
 
-import warnings
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skrecur._utils.notes import listening
 from skrecur._utils.typing import Array
 from skrecur.events import from_event_log, from_intervals, from_panels, from_wide, remove_episodes
 
@@ -130,9 +130,8 @@ def load_rhdnase(*, return_X_y: bool = False) -> Bunch | _Data:
     )
     courses = frame.dropna(subset="ivstart")
     courses = courses.assign(recovered=courses["ivstop"] + 6)
-    with warnings.catch_warnings():
-        # DESCR names the two patients who are never at risk.
-        warnings.filterwarnings("ignore", "No time at risk is left")
+    # DESCR names the two patients who are never at risk.
+    with listening():
         y = remove_episodes(y, courses, subject="id", start="ivstart", stop="recovered")
     return _result("load_rhdnase", (X, y), frame, return_X_y)
 

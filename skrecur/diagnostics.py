@@ -9,8 +9,9 @@ from sklearn.base import clone
 
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array, Covariates
-from skrecur.events._array import Histories, check_weights
+from skrecur.events._array import Histories
 from skrecur.events._covariates import covariate_frame
+from skrecur.events._matching import check_weights
 from skrecur.models._base.baseline_period import BaselineCountModel
 from skrecur.models._base.regression import RegressionModel
 from skrecur.models.andersen_gill import AndersenGillRate
@@ -49,7 +50,7 @@ def follow_up_tests(
     """
     flat = Histories.of(y)
     end = grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
-    weight = check_weights(sample_weight, flat) * flat.is_entry
+    weight = check_weights(sample_weight, flat, X) * flat.is_entry
     if not np.ptp(end[weight > 0]):
         raise ValueError("Every subject has the same follow-up, so it cannot depend on the events.")
     median = np.quantile(end, 0.5, weights=weight, method="inverted_cdf")

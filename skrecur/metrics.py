@@ -16,7 +16,8 @@ from skrecur._inference.concordance import concordance
 from skrecur._utils import grouped
 from skrecur._utils.messages import refuse
 from skrecur._utils.typing import Array, Covariates
-from skrecur.events._array import Histories, check_weights
+from skrecur.events._array import Histories
+from skrecur.events._matching import check_weights
 from skrecur.events._times import check_times
 from skrecur.models._base.held_out import HeldOut
 
@@ -224,7 +225,7 @@ class _Scorer:
         self, estimator: Any, X: Covariates, y: Array, sample_weight: ArrayLike | None = None
     ) -> float:
         held_out = HeldOut(estimator, X, y)
-        return self._measure(held_out, check_weights(sample_weight, held_out.flat))
+        return self._measure(held_out, check_weights(sample_weight, held_out.flat, X))
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask for `sample_weight`: sampling weights apply to a score as they do to a fit."""

@@ -8,6 +8,7 @@ from skrecur.events import from_intervals
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
+CASES = DATA / "cases"
 COLUMNS = {"subject": "id", "start": "start", "stop": "stop", "event": "event"}
 
 

@@ -25,6 +25,8 @@ def public():
 
 
 def signature(function):
+    if inspect.isclass(function) and issubclass(function, Warning):
+        return inspect.Signature()
     whole = inspect.signature(function)
     plain = [p.replace(annotation=p.empty) for p in whole.parameters.values() if p.name != "self"]
     return inspect.Signature(plain)
@@ -32,6 +34,7 @@ def signature(function):
 
 def lines():
     flags = [f"skrecur fit {_flags.flag(name)}" for name in _flags.OPTIONS]
+    flags += [f"skrecur fit {flag}" for flag, _ in _flags.OPPOSITES.values()]
     flags += [f"skrecur fit --model {name}" for name in _flags.MODELS]
     return [f"{name}{signature(thing)}" for name, thing in public()] + flags
 

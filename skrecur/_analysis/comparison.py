@@ -1,6 +1,5 @@
 """Fit every estimator that suits a data set, and keep what each had to say."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from sklearn.model_selection import cross_val_score
 
 from skrecur._analysis.recipe import Model
 from skrecur._utils import grouped
+from skrecur._utils.notes import listening
 from skrecur._utils.typing import Array
 from skrecur.events import censor_at
 from skrecur.events._array import Histories
@@ -22,12 +22,11 @@ from skrecur.model_selection import SubjectKFold
 def collecting(notes: list[str] | None = None, prefix: str = "") -> Iterator[list[str]]:
     """Add the warnings that a block gives to a list, once each."""
     notes = [] if notes is None else notes
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with listening() as caught:
         try:
             yield notes
         finally:
-            found = (f"{prefix}{w.message}" for w in caught if issubclass(w.category, UserWarning))
+            found = (f"{prefix}{note.text}" for note in caught)
             notes += [text for text in dict.fromkeys(found) if text not in notes]
 
 

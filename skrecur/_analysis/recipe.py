@@ -20,6 +20,9 @@ LAYOUTS: dict[str, tuple[Callable[..., tuple[pd.DataFrame, Array]], tuple[str, .
     "log": (events.from_event_log, ("time", "event")),
     "wide": (events.from_wide, ("times", "follow_up")),
     "panels": (events.from_panels, ("stop", "count")),
+    "tables": (events.from_tables, ("time", "follow_up")),
+    "counts": (events.from_counts, ("count", "exposure")),
+    "diary": (events.from_diary, ("day", "count")),
 }
 
 
@@ -60,9 +63,9 @@ class Recipe:
     layout: str
     roles: Mapping[str, Any]
 
-    def build(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
-        """Run the constructor."""
-        return LAYOUTS[self.layout][0](frame, **self.roles)
+    def build(self, *frames: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+        """Run the constructor on its table, or its two."""
+        return LAYOUTS[self.layout][0](*frames, **self.roles)
 
     def code(self, loading: str, models: Mapping[str, Model]) -> str:
         """A program that fits and scores the models. `loading` must define ``frame``."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skrecur._utils.messages import warn
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 

@@ -10,6 +10,8 @@ from skrecur._utils.grouped import opens
 from skrecur._utils.messages import listing
 from skrecur._utils.typing import Array, Columns, Frame
 
+_ANSWERS = {"y": 1, "yes": 1, "true": 1, "n": 0, "no": 0, "false": 0}
+
 
 def is_frame(data: Any) -> bool:
     """Whether this is a pandas or Polars frame."""
@@ -78,12 +80,12 @@ def _from_polars(values: Any) -> pd.Series:
     return series
 
 
-def factorize(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
-    """Number the distinct rows of columns without missing values, in sorted order.
+def factorize(columns: Sequence[pd.Series], sort: bool = True) -> tuple[Array, Array]:
+    """Number the distinct rows of columns without missing values, by default in sorted order.
 
     Returns the codes and their labels, which are tuples for several columns.
     """
-    codes, distinct = encode(columns[0], sort=True)
+    codes, distinct = encode(columns[0], sort)
     if len(columns) == 1:
         labels = np.asarray(distinct)
         return codes, labels if labels.dtype.kind in "iuf" else np.asarray(distinct, dtype=object)
@@ -108,4 +110,40 @@ def levels(columns: Sequence[pd.Series]) -> tuple[Array, Array]:
 
 def positions(labels: Array, known: Array) -> Array:
     """Where each label stands among distinct known ones; -1 if it is not there."""
+    if labels.dtype == known.dtype == np.int64 and (known[1:] > known[:-1]).all() and len(known):
+        found = np.searchsorted(known, labels).clip(max=len(known) - 1)
+        return np.where(known[found] == labels, found, -1)
     return pd.Index(known, tupleize_cols=False).get_indexer(pd.Index(labels, tupleize_cols=False))
+
+
+def is_blank(values: pd.Series) -> Array:
+    """Marks the cells that are missing, or hold only spaces, as SAS leaves empty text."""
+    if values.dtype.kind != "O":
+        return np.asarray(values.isna())
+    codes, distinct = pd.factorize(values)
+    blank = [isinstance(value, str) and not value.strip() for value in distinct.tolist()]
+    return np.array([*blank, True])[codes]
+
+
+def _meaning(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    text = value.strip().casefold()
+    try:
+        return _ANSWERS[text] if text in _ANSWERS else float(text)
+    except ValueError:
+        return text
+
+
+def among(distinct: Array, wanted: Any) -> Array:
+    """Mark the distinct values of a column that are among the wanted ones.
+
+    One that does not occur as given may be in another case, or be text for a number, yes or no.
+    """
+    found = np.zeros(len(distinct), dtype=bool)
+    for value in as_list(wanted):
+        same = [bool(code == value) for code in distinct]
+        if not any(same):
+            same = [bool(_meaning(code) == _meaning(value)) for code in distinct]
+        found |= np.array(same, dtype=bool)
+    return found

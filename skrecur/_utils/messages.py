@@ -1,10 +1,7 @@
-"""Errors and warnings that name what is wrong and point at the caller's line."""
+"""Errors and phrases that name what is wrong."""
 
-import inspect
-import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +9,6 @@ import pandas as pd
 
 from skrecur._utils.typing import Array
 
-_PACKAGE = str(Path(__file__).parents[1])
 _SHOWN = 5
 
 
@@ -23,10 +19,10 @@ def listing(items: Collection[Any], shown: int = _SHOWN) -> str:
     return text if len(items) <= shown else f"{text} and {len(items) - shown:,} more"
 
 
-def subjects(labels: Array) -> str:
+def subjects(labels: Array, shown: int = _SHOWN) -> str:
     """Name the first few distinct subjects, as in ``subjects 3, 7``."""
     distinct = pd.unique(labels)
-    return f"subject{'s' if len(distinct) > 1 else ''} {listing(distinct)}"
+    return f"subject{'s' if len(distinct) > 1 else ''} {listing(distinct, shown)}"
 
 
 def refuse(labels: Array, problem: str, remedy: str) -> None:
@@ -66,9 +62,6 @@ def check_number(
     )
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+def counted(number: float, noun: str) -> str:
+    """As in ``1 event`` and ``1,200 events``."""
+    return f"{number:,.0f} {noun}{'s' * int(number != 1)}"

@@ -8,10 +8,13 @@ LAYOUT_HELP = """\
 Fit a model to a CSV, TSV, Excel, Parquet, SAS or Stata file, and print its summary.
 The flags that you give say which layout the file has:
 
-  start-stop rows     --subject --start --stop --event
-  a row per event     --subject --time --event
-  a row per subject   --subject --times --follow-up
-  a row per visit     --subject --stop --count
+  start-stop rows      --subject --start --stop --event
+  a row per event      --subject --time, and --follow-up or (with closing rows) --event
+  subjects and events  --subject --time --follow-up, and --event-file or --event-sheet
+  a row per subject    --subject --times --follow-up
+  a row per visit      --subject --stop --count
+  counts with a time   --count --exposure; per period, also --subject --period
+  a row per day        --subject --day --count
 
 Lists are separated by commas. Quote a name that has one: '"dose, mg",age'."""
 
@@ -61,6 +64,17 @@ def values_by_column(text: str) -> dict[str, float]:
     return {name: float(value) for name, value in (item.rsplit("=", 1) for item in names(text))}
 
 
+def labels_by_column(text: str) -> list[tuple[str, str]]:
+    """Pairs such as ``arm=Placebo``. An item without a column is for the one before it."""
+    pairs: list[tuple[str, str]] = []
+    for item in names(text):
+        name, is_pair, value = item.partition("=")
+        if not (is_pair or pairs):
+            raise argparse.ArgumentTypeError(f"write column=value, not {item!r}")
+        pairs.append((name.strip(), value.strip()) if is_pair else (pairs[-1][0], item))
+    return pairs
+
+
 def model(text: str) -> str:
     """A short name, or the name of the class."""
     return {name.lower(): short for short, name in MODELS.items()}.get(text.lower(), text.lower())
@@ -77,6 +91,10 @@ ROLES: dict[str, tuple[Any, str]] = {
     "times": (names, "the columns of event times"),
     "follow_up": (str, "the end of follow-up"),
     "count": (str, "the events since the last visit"),
+    "exposure": (str, "the time at risk of each count"),
+    "period": (str, "what orders a subject's counts"),
+    "day": (str, "the day of each row of a diary"),
+    "episode_end": (str, "when each episode ended; its time is not at risk"),
     "cumulative": (_SWITCH, "counts are running totals"),
     "entry": (str, "the time of late entry"),
     "covariates": (names, "the columns to estimate effects of"),
@@ -87,7 +105,18 @@ ROLES: dict[str, tuple[Any, str]] = {
     "baseline_count": (str, "the count in a baseline period"),
     "baseline_duration": (number_or_column, "its length: a column or a number"),
     "origin": (str, "where time starts, for dates: a column or YYYY-MM-DD"),
-    "unit": (str, "the unit of time, for dates (default: days)"),
+    "unit": (str, "the unit in which to report time (default: days)"),
+}
+READING: dict[str, tuple[Any, str]] = {
+    "reference": (labels_by_column, "a category's first level, as in arm=Placebo"),
+    "where": (labels_by_column, "count only such events, as in AESER=Y or AESEV=MODERATE,SEVERE"),
+    "complete_cases": (_SWITCH, "leave out subjects with a missing covariate"),
+    "input_unit": (str, "what plain numbers count, if --unit is to convert them"),
+    "first_day": (int, "1 if the origin's own date is day 1, as in ADaM (default: 0)"),
+    "at_entry": (str, "count or drop an event at time 0 or at entry"),
+    "outside": (str, "drop, to leave out events outside follow-up"),
+    "washout": (number_or_column, "the time after an episode in which another is part of it"),
+    "confirm": (names, "roles that are right as given, despite a warning"),
 }
 FITTING: dict[str, tuple[Any, str]] = {
     "categorical": (names, "numeric covariates to treat as categories"),
@@ -112,6 +141,10 @@ MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "events": (str, "gee-logistic: observed, smoothed, projected or smoothed_projected"),
     "partial": (str, "gee-logistic: drop or keep partly observed intervals"),
 }
+SECOND_TABLE: dict[str, tuple[Any, str]] = {
+    "event_file": (str, "the file of events, if the first is of subjects"),
+    "event_sheet": (str, "the sheet of events, in that file or in the first"),
+}
 FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "sheet": (str, "the name of the workbook's sheet"),
     "header_row": (int, "the row of column names, counted from 1"),
@@ -121,11 +154,16 @@ FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "encoding": (str, "such as cp1251"),
     "keep_case": (_SWITCH, "labels that differ in case are different"),
 }
-OPTIONS = ROLES | FITTING | MODEL_OPTIONS | FILE_OPTIONS
+OPTIONS = ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS
+# The flags that set a switch to False.
+OPPOSITES = {
+    "cumulative": ("--not-cumulative", "counts are new events, even if they never fall"),
+    "day_first": ("--month-first", "01/02/2024 is in January"),
+}
 COLUMN_OPTIONS = [
     *(name for name in ROLES if not name.endswith("_value") and name != "unit"),
     *FITTING,
-    *("strata", "treatment", "error_variance", "reliability", "replicates"),
+    *("reference", "where", "strata", "treatment", "error_variance", "reliability", "replicates"),
 ]
 
 
@@ -156,10 +194,12 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
+    parser.add_argument("--quiet", action="store_true", help="do not first show what was read")
     titles = {
         "columns": ROLES | FITTING,
+        "reading the table": READING,
         "model options": MODEL_OPTIONS,
-        "reading the file": FILE_OPTIONS,
+        "reading the file": SECOND_TABLE | FILE_OPTIONS,
     }
     for title, options in titles.items():
         group = parser.add_argument_group(title)
@@ -167,13 +207,10 @@ def add_to(parser: argparse.ArgumentParser) -> None:
             how: dict[str, Any] = (
                 {"type": reader, "metavar": "X"} if reader else {"action": "store_true"}
             )
-            group.add_argument(
-                flag(name), help=text, default=None, required=name == "subject", **how
-            )
-    group.add_argument(
-        "--month-first",
-        dest="day_first",
-        action="store_false",
-        default=None,
-        help="01/02/2024 is in January",
-    )
+            how |= {"action": "extend"} if reader is labels_by_column else {}
+            group.add_argument(flag(name), help=text, default=None, **how)
+            if name in OPPOSITES:
+                opposite, text = OPPOSITES[name]
+                group.add_argument(
+                    opposite, dest=name, action="store_false", default=None, help=text
+                )

@@ -69,7 +69,7 @@ def balance(
     """
     _check_model(model)
     frame = read_covariates(model, X, reset=False)
-    sample = Sample.of(frame, y, sample_weight, None)
+    sample = Sample.of(frame, y, sample_weight, None, X)
     chosen = find_columns(frame, model.treatment if treatment is None else treatment, "treatment")
     if not chosen and frame.shape[1] != 1:
         raise ValueError("Say which column of X holds the arms, with treatment=.")

@@ -5,25 +5,33 @@ One row is one subject; a subject takes further rows only where a covariate chan
 Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
 """
 
+from skrecur._utils.notes import LeftOutWarning, TableWarning
 from skrecur.events._crossover import split_crossover
 from skrecur.events._describe import describe
+from skrecur.events._episodes import remove_episodes
+from skrecur.events._from_counts import from_counts
 from skrecur.events._from_diary import from_diary
 from skrecur.events._from_event_log import from_event_log
 from skrecur.events._from_intervals import from_intervals
 from skrecur.events._from_panels import from_panels
+from skrecur.events._from_tables import from_tables
 from skrecur.events._from_wide import from_times, from_wide
-from skrecur.events._reshape import censor_at, cut_at, remove_episodes, to_panels
+from skrecur.events._reshape import censor_at, cut_at, to_panels
 from skrecur.events._stack import stack_types
 from skrecur.events._to_frame import to_frame
 
 __all__ = [
+    "LeftOutWarning",
+    "TableWarning",
     "censor_at",
     "cut_at",
     "describe",
+    "from_counts",
     "from_diary",
     "from_event_log",
     "from_intervals",
     "from_panels",
+    "from_tables",
     "from_times",
     "from_wide",
     "remove_episodes",

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from skrecur._utils import grouped
 from skrecur._utils.messages import refuse
@@ -256,25 +255,3 @@ def _flatten_panels(y: Array, rows: Rows) -> Histories:
     events = Events(row, visit, counts).take(counts > 0)
     severe = _unravel(y["severe"])[1] if "severe" in (y.dtype.names or ()) else None
     return Histories(rows, panels.take(~np.isnan(counts)), events, panels, counts, severe)
-
-
-def check_weights(sample_weight: ArrayLike | None, flat: Histories) -> Array:
-    """The sampling weight of each row, as a new array."""
-    if sample_weight is None:
-        return np.ones(len(flat))
-    weight = np.array(sample_weight, dtype=float)
-    if weight.shape not in ((), (len(flat),)):
-        raise ValueError(
-            f"sample_weight has shape {weight.shape}; it needs one value for each of the "
-            f"{len(flat)} rows of y. List the column among the covariates when building X, "
-            "then pass sample_weight=X.pop(name)."
-        )
-    weight = np.full(len(flat), weight)
-    refuse(
-        flat.rows.subject[~(np.isfinite(weight) & (weight >= 0))],
-        "sample_weight is negative, missing or infinite",
-        "Give finite weights of 0 or more.",
-    )
-    if not weight.any():
-        raise ValueError("Every sample weight is zero. Give some rows a positive weight.")
-    return weight

@@ -1,26 +1,21 @@
 """Gather the checked lines of a table into the rows of an event array."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from skrecur._utils import grouped
 from skrecur._utils.frames import as_list
-from skrecur._utils.messages import subjects, warn
-from skrecur._utils.typing import Array, Columns
+from skrecur._utils.messages import subjects
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array
+from skrecur.events._arranging import arrange
 from skrecur.events._array import Rows, pack_exact, pack_panels
-from skrecur.events._source import Table
+from skrecur.events._placing import check_first_day, place
+from skrecur.events._source import SAME_IDS, Table
 from skrecur.events._spans import Events, Spans
-
-AFTER_THE_END = "An event comes after the end of follow-up"
-AT_ENTRY = (
-    "Time at risk is (start, stop], so it excludes the moment of entry. If the event counts, "
-    "move it later by half your smallest time step; if it is what qualified the subject for "
-    "the study, remove it or give it as baseline_count."
-)
 
 
 @dataclass
@@ -31,12 +26,38 @@ class Assembly:
     start: Array
     stop: Array
     terminal: Array
-    covariates: Columns
-    baseline_count: Hashable | None
-    baseline_duration: Any
+
+    @cached_property
+    def follow_up(self) -> tuple[Array, Array]:
+        """When each subject's follow-up starts and stops."""
+        table, size = self.table, len(self.table.labels)
+        return (
+            grouped.smallest(table.subject, self.start, size),
+            grouped.largest(table.subject, self.stop, size),
+        )
+
+    def __post_init__(self) -> None:
+        self.table.refuse(
+            self.stop < self.start,
+            "The stop is before the start",
+            "Check those rows, and that the two columns are not swapped.",
+        )
+        self.table.refuse(
+            self.start < 0,
+            "Follow-up starts before time 0",
+            "Move the origin back, or give earlier events as baseline_count=.",
+        )
 
     def exact(self, event_line: Array, event_time: Array) -> tuple[pd.DataFrame, Array]:
         """Assemble exact times, from the line and the time of each event."""
+        check_first_day(self.table, event_time)
+        keep, time = place(self.table, self.table.subject[event_line], event_time, *self.follow_up)
+        return self.placed(event_line[keep], time[keep])
+
+    def placed(
+        self, event_line: Array, event_time: Array, away: Spans | None = None
+    ) -> tuple[pd.DataFrame, Array]:
+        """As `exact`, for events within follow-up. With a row per subject, time can be `away`."""
         table, lines = self.table, self._ordered_lines()
         row, source = self._number_rows(lines)
         rows = self._rows(lines, row, source)
@@ -48,12 +69,15 @@ class Assembly:
             line, time = event_line[loose], event_time[loose]
             covered = Spans(table.subject[lines], self.start[lines], self.stop[lines])
             index = covered.locate(table.subject[line], time)
-            problem = "An event falls at time 0, at entry or outside the time at risk"
-            table.refuse(line[index < 0], problem, AT_ENTRY)
+            problem = "An event falls outside the time at risk"
+            table.refuse(line[index < 0], problem, "Let a row of that subject end at its time.")
             event_row[loose] = row[index]
-        spans = Spans(row, self.start[lines], self.stop[lines]).nonempty().joined()
+        if away is None:
+            spans = Spans(row, self.start[lines], self.stop[lines]).nonempty().joined()
+        else:
+            spans = away.complement(rows.start, rows.stop)
         y = pack_exact(rows, spans, Events.single(event_row, event_time))
-        return self._covariates(source, spans), y
+        return self._finish(y, source, spans)
 
     def panels(self, counts: Array, severe: Array | None = None) -> tuple[pd.DataFrame, Array]:
         """Assemble panel counts, from the count of each line and, for a diary, its severity."""
@@ -74,21 +98,11 @@ class Assembly:
             None if severe is None else severe[lines][solid],
         )
         y = pack_panels(rows, panels.take(solid), counts[lines][solid], rating)
-        return self._covariates(source, panels.take(solid & observed)), y
+        return self._finish(y, source, panels.take(solid & observed))
 
     def _ordered_lines(self) -> Array:
         """The lines with a length, and one for each subject that has none, in order of time."""
         table, start, stop = self.table, self.start, self.stop
-        table.refuse(
-            stop < start,
-            "The stop is before the start",
-            "Check those rows, and that the two columns are not swapped.",
-        )
-        table.refuse(
-            start < 0,
-            "Follow-up starts before time 0",
-            "Move the origin back, or give earlier events as baseline_count.",
-        )
         keep = stop > start
         if not keep.all():
             empty = grouped.totals(table.subject, keep, len(table.labels)) == 0
@@ -100,23 +114,23 @@ class Assembly:
             lines[start[lines] < grouped.previous(table.subject[lines], stop[lines], 0.0)],
             "Intervals overlap",
             "Remove repeated rows, and count time from one origin, not from the last event. "
-            "If ids repeat across centres, list both columns in subject=.",
+            f"{SAME_IDS}",
         )
         return lines
 
     def _number_rows(self, lines: Array) -> tuple[Array, Array]:
         """The row of each ordered line, and the first line of each row."""
-        changed = self.table.changes(as_list(self.covariates), lines)
+        changed = self.table.changes(as_list(self.table.options.covariates), lines)
         return np.cumsum(changed) - 1, lines[changed]
 
     def _rows(self, lines: Array, row: Array, source: Array) -> Rows:
-        table, size = self.table, len(self.table.labels)
+        table = self.table
         subject = table.subject[source]
         first, last = grouped.opens(subject), grouped.closes(subject)
         start, stop = self.start[lines[grouped.opens(row)]], self.stop[lines[grouped.closes(row)]]
         # Zero-length lines can mark follow-up that opens or closes while not at risk.
-        start[first] = grouped.smallest(table.subject, self.start, size)
-        stop[last] = end = grouped.largest(table.subject, self.stop, size)
+        start[first], end = self.follow_up
+        stop[last] = end
         terminal = last & self._terminal_subjects(end)[subject]
         count, duration = self._baseline()
         return Rows(table.labels[subject], start, stop, terminal, count[subject], duration[subject])
@@ -130,24 +144,26 @@ class Assembly:
             self.table.refuse(
                 self.terminal & partly[subject] & (self.stop < end[subject]),
                 "Follow-up goes on after a terminal event",
-                "Flag only the last row, or remove the rows after the terminal event.",
+                "Flag only the last row, or end follow-up at the terminal event.",
             )
         return flags > 0
 
     def _baseline(self) -> tuple[Array, Array]:
         table = self.table
+        counted, length = table.options.baseline_count, table.options.baseline_duration
         count = duration = np.full(len(table.labels), np.nan)
-        if self.baseline_count is not None:
-            count = table.per_subject(table.counts(self.baseline_count), self.baseline_count)
-        if self.baseline_duration is not None:
-            if self.baseline_count is None:
-                raise ValueError("baseline_duration needs baseline_count, the events in that time.")
-            durations = table.durations(self.baseline_duration)
-            duration = table.per_subject(durations, self.baseline_duration)
+        if counted is not None:
+            count = table.per_subject(table.counts(counted), counted)
+        if length is not None:
+            if counted is None:
+                raise ValueError(
+                    "baseline_duration= needs baseline_count=, the events in that time."
+                )
+            duration = table.per_subject(table.durations(length), length)
         return count, duration
 
-    def _covariates(self, source: Array, at_risk: Spans) -> pd.DataFrame:
-        """The covariates of each row; warns of subjects that are never at risk."""
+    def _finish(self, y: Array, source: Array, at_risk: Spans) -> tuple[pd.DataFrame, Array]:
+        """Add the covariates; warns of subjects that are never at risk."""
         idle = np.ones(len(self.table.labels), dtype=bool)
         idle[self.table.subject[source][at_risk.row]] = False
         if idle.any():
@@ -155,4 +171,4 @@ class Assembly:
                 f"There is no follow-up for {subjects(self.table.labels[idle])}. Such a subject "
                 "keeps its row, and adds nothing to a fit or a score."
             )
-        return self.table.covariates(as_list(self.covariates), source)
+        return arrange(self.table, y, source)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skrecur._utils import grouped
-from skrecur._utils.messages import check_choice, check_number, refuse, subjects, warn
+from skrecur._utils.messages import check_choice, check_number, refuse, subjects
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.events._reshape import aligned
@@ -112,8 +113,14 @@ class Intervals:
         """Warn of panels much longer or shorter than others in their place."""
         ratio = (self.pieces.stop - self.pieces.start) / np.diff(self.edges)[self.position]
         if (odd := (ratio < 2 / 3) | (ratio > 1.5)).any():
+            divides = len(flat.spans.split(self.edges)[1]) > len(flat.spans.row)
+            remedy = (
+                "Model the counts with their time at risk, by GEEPoissonCounts"
+                if divides
+                else f"Leave out the short ones with intervals={self.edges[1:].tolist()}"
+            )
             warn(
                 f"Some panels of {subjects(flat.rows.subject[self.pieces.row[odd]])} are much "
-                "shorter or longer than those of others, yet each counts as one interval. Give "
-                "intervals= to leave out short ones, or model counts with their time at risk."
+                f"shorter or longer than those of others, yet each counts as one interval. "
+                f"{remedy}; or accept it with partial='keep'."
             )

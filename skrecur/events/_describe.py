@@ -1,13 +1,24 @@
 """Count what an event array holds."""
 
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from skrecur._utils import frames
 from skrecur._utils.messages import refuse
+from skrecur._utils.names import suggests
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
+
+_ARM = (
+    r"^((planned|actual|study|randomi[sz]ed) )?"
+    r"(treatment|treat|trt[ap]?n?|(act)?arm(cd)?|group|rx|therapy|drug)( \d+[ap]n?| arm| group)?$"
+)
+_MOST_ARMS = 12
 
 
 def describe(y: Array, by: ArrayLike | None = None) -> pd.DataFrame:
@@ -35,26 +46,63 @@ def describe(y: Array, by: ArrayLike | None = None) -> pd.DataFrame:
     if len(groups) != len(flat):
         raise ValueError(f"by has {len(groups)} values for {len(flat)} rows. Give one per row.")
     refuse(flat.rows.subject[groups.isna().to_numpy()], "The group is missing", "Fill it in.")
-    rows = pd.DataFrame(
-        {
+    return Tally.of(flat, groups, np.ones(len(flat), dtype=bool)).table()
+
+
+def arm_column(frame: pd.DataFrame) -> pd.Series | None:
+    """The column that is named like the arms, or else the first with a few categories."""
+    named = [i for i, name in enumerate(frame.columns) if suggests(name, _ARM)]
+    for position in named or [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "Ob"]:
+        values = frame.iloc[:, position]
+        # Cells that cannot be hashed get their own error when the column is coded.
+        with suppress(TypeError):
+            codes, distinct = pd.factorize(values)
+            if 1 < len(distinct) <= _MOST_ARMS and codes.min() >= 0:
+                return values
+    return None
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What is counted of each row. A fit keeps it, and tables are made from it on demand."""
+
+    groups: pd.Series | None
+    rows: dict[str, Array]
+
+    @classmethod
+    def of(cls, flat: Histories, groups: pd.Series | None, counted: Array) -> Self:
+        """Take the marked rows."""
+        rows = {
+            "subject": flat.subject,
             "events": flat.count.astype(np.int64),
             "time": flat.exposure,
             "stop": flat.rows.stop,
             "terminal": flat.rows.terminal,
         }
-    )
-    each = rows.groupby([groups, flat.subject], observed=True).agg(
-        {"events": "sum", "time": "sum", "stop": "max", "terminal": "any"}
-    )
-    each = each.assign(some=each["events"] > 0, idle=each["time"] == 0)
-    table = each.groupby(level=0, observed=True).agg(
-        subjects=("events", "size"),
-        with_events=("some", "sum"),
-        without_follow_up=("idle", "sum"),
-        events=("events", "sum"),
-        most_events=("events", "max"),
-        terminal_events=("terminal", "sum"),
-        time_at_risk=("time", "sum"),
-        longest_follow_up=("stop", "max"),
-    )
-    return table.assign(rate=table["events"] / table["time_at_risk"]).rename_axis(groups.name)
+        if groups is not None:
+            groups = pd.Series(groups.array[counted], name=groups.name)
+        return cls(groups, {name: values[counted] for name, values in rows.items()})
+
+    def total(self, column: str) -> float:
+        """One column of the table, for all groups together."""
+        return float(replace(self, groups=None).table()[column].iloc[0])
+
+    def table(self) -> pd.DataFrame:
+        """As `describe` gives it."""
+        rows = pd.DataFrame(self.rows)
+        groups = pd.Series("all", rows.index) if self.groups is None else self.groups
+        each = rows.groupby([groups, rows["subject"]], observed=True).agg(
+            {"events": "sum", "time": "sum", "stop": "max", "terminal": "any"}
+        )
+        each = each.assign(some=each["events"] > 0, idle=each["time"] == 0)
+        table = each.groupby(level=0, observed=True).agg(
+            subjects=("events", "size"),
+            with_events=("some", "sum"),
+            without_follow_up=("idle", "sum"),
+            events=("events", "sum"),
+            most_events=("events", "max"),
+            terminal_events=("terminal", "sum"),
+            time_at_risk=("time", "sum"),
+            longest_follow_up=("stop", "max"),
+        )
+        return table.assign(rate=table["events"] / table["time_at_risk"]).rename_axis(groups.name)

@@ -1,17 +1,21 @@
 """The constructor for daily diaries of counts and severities."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skrecur._utils import grouped
-from skrecur._utils.messages import listing, warn
+from skrecur._utils.frames import is_blank
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import TableWarning, warn
 from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events import _traps as traps
 from skrecur.events._array import Histories, pack_panels
 from skrecur.events._assemble import Assembly
-from skrecur.events._source import Table
+from skrecur.events._options import Options
+from skrecur.events._source import SAME_IDS, Table
 from skrecur.events._spans import Spans
 from skrecur.events._status import read_terminal
 from skrecur.events._times import parse_numbers
@@ -23,34 +27,38 @@ def from_diary(
     subject: Columns,
     day: Hashable,
     count: Hashable,
-    severe: Hashable,
+    severe: Hashable | None = None,
     covariates: Columns = (),
     baseline_count: Hashable | None = None,
     baseline_duration: Any = None,
     terminal: Hashable | None = None,
     terminal_value: Any = None,
     origin: Any = None,
+    reference: Mapping[Hashable, Any] | None = None,
+    missing: str = "keep",
+    sort: bool | None = None,
+    confirm: Any = (),
 ) -> tuple[pd.DataFrame, Array]:
-    """Build ``(X, y)`` from a row per day, with its events and whether it was severe.
+    """Build ``(X, y)`` from a row per day, with its events and perhaps their severity.
 
     `HurdleSeverityModel` uses the severities. Other estimators see daily panel counts.
 
     Parameters
     ----------
     frame : pandas or Polars DataFrame
-        A row per subject and day, in any order. Days may be absent.
+        A row per subject and day, in any order. An absent day is not at risk.
     subject : str or list of str
         The column or columns that identify a subject.
     day : str
         The day's number, or its date. Day 1 is the time ``(0, 1]``.
     count : str
         The events on that day. An empty cell is a missed day.
-    severe : str
+    severe : str, optional
         1 for a severe day and 0 for another. It is 0 or empty on a day without events, and
         empty on a day whose events were not rated.
     covariates : list of str, optional
         The columns of `X`.
-    baseline_count, baseline_duration, terminal, terminal_value : optional
+    baseline_count, baseline_duration, terminal, terminal_value, reference, missing, sort, confirm
         As in `from_intervals`.
     origin : str, number or date, optional
         What `day` is on day 1: a column, or one value. Dates need it.
@@ -60,10 +68,14 @@ def from_diary(
     X : pandas.DataFrame
     y : numpy.ndarray
     """
-    table = Table(frame, subject, origin)
+    table = Table(frame, subject, Options.among(locals()))
+    traps.row_numbers(table)
     days, counts = table.times(day) + (origin is not None), table.counts(count, optional=True)
     if origin is None and days.min() == 0:
-        warn(f"Column {day!r} starts at 0, which is taken as day 1. Give origin=0 to confirm it.")
+        warn(
+            f"Column {day!r} starts at 0, which is taken as day 1. Give origin=0 to confirm it.",
+            TableWarning,
+        )
         days = days + 1
 
     def refuse(lines: Array, problem: str, remedy: str) -> None:
@@ -80,34 +92,37 @@ def from_diary(
     refuse(
         order[~grouped.opens(grouped.pairs(table.subject[order], days[order]))],
         "A day is given twice: there are several rows",
-        "Keep one row per day. If ids repeat across centres, list both columns in subject=.",
+        f"Keep one row per day. {SAME_IDS}",
     )
-    source = table.column(severe)
-    if source.dtype.kind == "O":
-        source = source.astype(object).mask(source.astype(object).isin(["", " "]))
+    rating = None if severe is None else _ratings(table.column(severe), counts, refuse)
+    X, y = Assembly(table, days - 1, days, read_terminal(table)).panels(counts, rating)
+    return X, _day_by_day(y)
+
+
+def _ratings(source: pd.Series, counts: Array, refuse: Callable[[Array, str, str], None]) -> Array:
+    """Each day's severity; NaN if it had no events, or was not rated."""
     rating = parse_numbers(source)
-    odd = source.notna().to_numpy() & ~np.isin(rating, (0, 1))
+    odd = ~is_blank(source) & ~np.isin(rating, (0, 1))
+    codes = listing(source[odd].unique())
     refuse(
         odd,
-        f"Column {severe!r} has codes other than 0 and 1 ({listing(source[odd].unique())}), as",
+        f"Column {source.name!r} has codes other than 0 and 1 ({codes}), as",
         "Recode it: 1 for a severe day, 0 for another, and empty if unknown.",
     )
     refuse(
         (rating == 1) & ~(counts > 0),
         "There is a severity but no events",
-        f"Correct the count, or leave {severe!r} empty or 0.",
+        f"Correct the count, or leave {source.name!r} empty or 0.",
     )
-    ends = read_terminal(table, terminal, terminal_value)
-    assembly = Assembly(table, days - 1, days, ends, covariates, baseline_count, baseline_duration)
-    X, y = assembly.panels(counts, np.where(counts > 0, rating, np.nan))
-    return X, _day_by_day(y)
+    return np.where(counts > 0, rating, np.nan)
 
 
 def _day_by_day(y: Array) -> Array:
     """Store an absent day as one with an empty count, so that both give the same array."""
     flat = Histories.of(y)
-    assert flat.panels is not None and flat.panel_counts is not None and flat.severe is not None
+    assert flat.panels is not None and flat.panel_counts is not None
     source, offset = grouped.expand((flat.panels.stop - flat.panels.start).astype(np.intp))
     start = flat.panels.start[source] + offset
     days = Spans(flat.panels.row[source], start, start + 1)
-    return pack_panels(flat.rows, days, flat.panel_counts[source], flat.severe[source])
+    severe = None if flat.severe is None else flat.severe[source]
+    return pack_panels(flat.rows, days, flat.panel_counts[source], severe)

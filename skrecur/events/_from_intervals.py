@@ -1,15 +1,17 @@
 """The constructor for start-stop rows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events import _traps as traps
 from skrecur.events._assemble import Assembly
+from skrecur.events._options import Options
 from skrecur.events._source import Table
-from skrecur.events._status import read_statuses
+from skrecur.events._status import read_statuses, selected
 
 
 def from_intervals(
@@ -28,6 +30,14 @@ def from_intervals(
     censor_value: Any = None,
     origin: Any = None,
     unit: str | None = None,
+    input_unit: str | None = None,
+    first_day: int = 0,
+    at_entry: str = "raise",
+    where: Mapping[Hashable, Any] | None = None,
+    reference: Mapping[Hashable, Any] | None = None,
+    missing: str = "keep",
+    sort: bool | None = None,
+    confirm: Any = (),
 ) -> tuple[pd.DataFrame, Array]:
     """Build ``(X, y)`` from start-stop rows, as R and SAS take them.
 
@@ -41,7 +51,8 @@ def from_intervals(
     start, stop : str
         The columns that bound the interval ``(start, stop]``.
     event : str
-        The status at `stop`: 1 or True for an event, 0 or False for none.
+        The status at `stop`: 1, True or Y for an event; 0, False or N for none. In a column
+        that marks only the events, an empty cell is none.
     covariates : list of str, optional
         The columns of `X`.
     baseline_count : str, optional
@@ -49,22 +60,44 @@ def from_intervals(
     baseline_duration : str or float, optional
         The length of that period. Left out, it is taken to be the same for everyone.
     terminal : str, optional
-        A 0/1 column that says whether follow-up ended for good, as by death.
+        A column like `event` that says whether follow-up ended for good, as by death.
         Flag the last row of the subject, or all its rows.
     event_value, censor_value : scalar or list, optional
-        The codes in `event` that mean an event, and no event.
+        The codes in `event` that mean an event, and no event. Of two codes, name either.
     terminal_value : scalar or list, optional
         The codes that mean a terminal event: in `terminal` if given, otherwise in `event`.
     origin : str, date or float, optional
         Where time starts: a column, or one value for everyone. Dates require it.
     unit : str, optional
-        What dates and durations are counted in: "seconds", "minutes", "hours", "days" (the
-        default), "weeks", "months" or "years". A year is 365.25 days; a month is a twelfth.
+        The unit of `y`: "seconds", "minutes", "hours", "days" (the default), "weeks", "months"
+        or "years". A year is 365.25 days; a month is a twelfth.
+    input_unit : str, optional
+        What plain numbers count, if `unit` is to convert them.
+    first_day : {0, 1}, default=0
+        With 1, the origin's own date is day 1, as in ADaM. Times of day are ignored, and a
+        start or an entry takes in its own day, unless an earlier row has.
+    at_entry : {"raise", "count", "drop"}, default="raise"
+        For an event at time 0 or at entry, which ``(start, stop]`` excludes. "count" moves it
+        half a day on (half a unit, for plain numbers), but not beyond halfway to the next time.
+    where : dict, optional
+        Count only the events whose rows have these values, as in ``{"AESER": "Y"}``; a list
+        allows several. No subject and no time at risk is removed.
+    reference : dict, optional
+        Covariates of any type to make categorical, each with the level that comes first.
+    missing : {"keep", "drop"}, default="keep"
+        Whether subjects with a missing covariate stay, for an imputer, or are left out and named.
+    sort : bool, optional
+        False keeps the table's order of subjects; and its rows' order and index, if it has a
+        row for each row of `y`. By default subjects are sorted, with a warning if that
+        reorders such a table.
+    confirm : str or list, optional
+        Roles that are right as given, whatever a `TableWarning` suspects: "subject", "time",
+        "stop", "where" or "washout".
 
     Returns
     -------
     X : pandas.DataFrame
-        A row per subject, sorted by subject, and a further row where a covariate changes.
+        A row per subject, and a further row where a covariate changes.
     y : numpy.ndarray
         The event array, row for row with `X`.
 
@@ -76,10 +109,12 @@ def from_intervals(
     >>> y[["subject", "stop", "count"]].tolist()
     [(1, 9.0, 1), (2, 7.0, 0)]
     """
-    table = Table(frame, subject, origin, unit)
+    table = Table(frame, subject, Options.among(locals()))
     starts, stops = table.snap(table.times(start), table.times(stop))
-    is_event, ends = read_statuses(
-        table, event, terminal, event_value, terminal_value, censor_value
-    )
-    assembly = Assembly(table, starts, stops, ends, covariates, baseline_count, baseline_duration)
-    return assembly.exact(np.flatnonzero(is_event), stops[is_event])
+    if first_day:
+        starts, stops = table.snap(table.opening(starts, stops), stops)
+    is_event, ends = read_statuses(table, event)
+    traps.censoring_flag(table, event, is_event, stops)
+    traps.row_numbers(table, starts, stops)
+    lines = np.flatnonzero(selected(table, is_event))
+    return Assembly(table, starts, stops, ends).exact(lines, stops[lines])

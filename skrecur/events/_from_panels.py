@@ -1,7 +1,8 @@
 """The constructor for counts between visits."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,29 @@ import pandas as pd
 from skrecur._utils import grouped
 from skrecur._utils.frames import as_list
 from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events import _traps as traps
 from skrecur.events._assemble import Assembly
-from skrecur.events._source import Table
+from skrecur.events._options import Options
+from skrecur.events._placing import check_first_day
+from skrecur.events._source import SAME_IDS, Table
 from skrecur.events._status import read_terminal
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
+
+def _none_unless_stated(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Tell a stated ``cumulative=False`` from the released default, which must stay False."""
+
+    @wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        options.setdefault("cumulative", None)
+        return function(*arguments, **options)
+
+    return call
+
+
+@_none_unless_stated
 def from_panels(
     frame: Frame,
     *,
@@ -29,6 +48,12 @@ def from_panels(
     terminal_value: Any = None,
     origin: Any = None,
     unit: str | None = None,
+    input_unit: str | None = None,
+    first_day: int = 0,
+    reference: Mapping[Hashable, Any] | None = None,
+    missing: str = "keep",
+    sort: bool | None = None,
+    confirm: Any = (),
 ) -> tuple[pd.DataFrame, Array]:
     """Build ``(X, y)`` from a row per visit, with the events counted since the last one.
 
@@ -39,7 +64,7 @@ def from_panels(
     subject : str or list of str
         The column or columns that identify a subject.
     stop : str
-        The time of the visit.
+        The time of the visit. For the length of each period, see `from_counts`.
     count : str
         The events in the panel that the visit closes. An empty cell is a missed panel,
         whose time is not at risk.
@@ -47,10 +72,11 @@ def from_panels(
         Where each panel starts; by default at the visit before, or at time 0.
     cumulative : bool, default=False
         Whether `count` is a running total. The next total covers an empty cell, so the
-        two panels become one.
+        two panels become one. Unless this is stated, counts that never fall get a warning.
     covariates : list of str, optional
         The columns of `X`. A row's values hold for its panel.
-    baseline_count, baseline_duration, terminal, terminal_value, origin, unit : optional
+    baseline_count, baseline_duration, terminal, terminal_value, origin, unit, input_unit, \
+first_day, reference, missing, sort, confirm
         As in `from_intervals`.
 
     Returns
@@ -58,28 +84,52 @@ def from_panels(
     X : pandas.DataFrame
     y : numpy.ndarray
     """
-    table = Table(frame, subject, origin, unit)
+    table = Table(frame, subject, Options.among(locals()))
     starts, stops = table.snap(table.times(stop if start is None else start), table.times(stop))
-    counts = table.counts(count, optional=True)
+    check_first_day(table, stops)
     order = grouped.order_by(table.subject, stops)
     owner = table.subject[order]
     table.refuse(
         order[~grouped.opens(grouped.pairs(owner, stops[order]))],
         "A visit is given twice, so panels overlap",
-        "Keep one row per visit. If ids repeat across centres, list both columns in subject=.",
+        f"If {stop!r} is each period's length, use from_counts. {SAME_IDS} Otherwise keep one row "
+        "per visit.",
     )
+    counts = table.counts(count, optional=True)
     if start is None:
         starts[order] = grouped.previous(owner, stops[order], np.minimum(stops[order], 0.0))
-    if cumulative:
-        counts = _difference(table, order, counts, starts, stops, as_list(covariates))
+        traps.row_numbers(table)
+        traps.reused_ids_in_visits(table, stops)
+        traps.period_lengths(table, stop, order, stops)
+        if not cumulative:
+            traps.absent_days(table, stop, order, stops, counts)
+    else:
+        traps.row_numbers(table, starts, stops)
+        starts, stops = table.snap(table.opening(starts, stops), stops)
     table.refuse(
         (stops == starts) & (counts > 0),
         "Events are counted in a panel of no length, such as a visit at time 0,",
-        "Give events from before the study as baseline_count, and leave that cell empty.",
+        "If the origin's own date is day 1 of the study, say first_day=1. Give events from before "
+        "the study as baseline_count=, and leave that cell empty.",
     )
-    ends = read_terminal(table, terminal, terminal_value)
-    assembly = Assembly(table, starts, stops, ends, covariates, baseline_count, baseline_duration)
-    return assembly.panels(counts)
+    return counted_panels(table, order, starts, stops, counts, count, cumulative)
+
+
+def counted_panels(
+    table: Table,
+    order: Array,
+    starts: Array,
+    stops: Array,
+    counts: Array,
+    name: Hashable,
+    cumulative: bool | None,
+) -> tuple[pd.DataFrame, Array]:
+    """Assemble a panel for each line. `order` puts the lines in order of subject and time."""
+    if cumulative:
+        counts = _difference(table, order, counts, starts, stops, as_list(table.options.covariates))
+    elif cumulative is None:
+        traps.running_totals(table, name, order, stops - starts, counts)
+    return Assembly(table, starts, stops, read_terminal(table)).panels(counts)
 
 
 def _difference(
@@ -93,7 +143,7 @@ def _difference(
     table.refuse(
         counts < 0,
         "The cumulative count decreases",
-        "Correct it, or leave out cumulative=True if each count covers only its own panel.",
+        "Correct it, or say cumulative=False if each count covers only its own panel.",
     )
     # A block is a known total with the empty cells that lead up to it.
     opening = grouped.opens(table.subject[order]) | np.roll(known, 1)

@@ -1,6 +1,6 @@
 """Constructors for a list of event times per subject."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import chain
 from typing import Any
 
@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from skrecur._utils.frames import as_list
 from skrecur._utils.typing import Array, Columns, Frame
-from skrecur.events._assemble import AFTER_THE_END, Assembly
-from skrecur.events._source import Table
+from skrecur.events import _traps as traps
+from skrecur.events._assemble import Assembly
+from skrecur.events._options import Options
+from skrecur.events._source import SAME_IDS, Table
 from skrecur.events._status import read_terminal
 
 
@@ -29,6 +31,14 @@ def from_wide(
     terminal_value: Any = None,
     origin: Any = None,
     unit: str | None = None,
+    input_unit: str | None = None,
+    first_day: int = 0,
+    at_entry: str = "raise",
+    outside: str = "raise",
+    reference: Mapping[Hashable, Any] | None = None,
+    missing: str = "keep",
+    sort: bool | None = None,
+    confirm: Any = (),
 ) -> tuple[pd.DataFrame, Array]:
     """Build ``(X, y)`` from a row per subject, with event times in several columns.
 
@@ -46,7 +56,10 @@ def from_wide(
         The columns of `X`.
     entry : str, optional
         When the subject came under observation; by default at time 0.
-    baseline_count, baseline_duration, terminal, terminal_value, origin, unit : optional
+    outside : {"raise", "drop"}, default="raise"
+        For events before entry or after the end of follow-up.
+    baseline_count, baseline_duration, terminal, terminal_value, origin, unit, input_unit, \
+first_day, at_entry, reference, missing, sort, confirm
         As in `from_intervals`.
 
     Returns
@@ -54,19 +67,19 @@ def from_wide(
     X : pandas.DataFrame
     y : numpy.ndarray
     """
-    table = Table(frame, subject, origin, unit)
+    table = Table(frame, subject, Options.among(locals()))
     table.refuse(
         np.bincount(table.subject)[table.subject] > 1,
         "There is more than one row",
-        "The wide layout has one row per subject; see from_event_log and from_intervals.",
+        f"This layout has one row per subject; for one per event, use from_event_log. {SAME_IDS}",
     )
+    traps.row_numbers(table)
     cells = np.array([table.times(name, optional=True) for name in as_list(times)])
     cells = cells.reshape(-1, len(table))
     filled = ~np.isnan(cells)
     starts, stops, moments = table.snap(table.entries(entry), table.times(follow_up), cells[filled])
-    ends = read_terminal(table, terminal, terminal_value)
-    assembly = Assembly(table, starts, stops, ends, covariates, baseline_count, baseline_duration)
-    return _with_listed_events(assembly, np.nonzero(filled)[1], moments)
+    assembly = Assembly(table, starts, stops, read_terminal(table))
+    return assembly.exact(np.nonzero(filled)[1], moments)
 
 
 def from_times(
@@ -80,6 +93,10 @@ def from_times(
     terminal_value: Any = None,
     origin: Any = None,
     unit: str | None = None,
+    input_unit: str | None = None,
+    first_day: int = 0,
+    at_entry: str = "raise",
+    outside: str = "raise",
 ) -> Array:
     """Build `y` from a list of event times per subject.
 
@@ -93,8 +110,8 @@ def from_times(
         When each subject came under observation; by default at time 0.
     baseline_count, baseline_duration, terminal, origin : scalar or array-like, optional
         As in `from_intervals`, but as values instead of column names.
-    terminal_value, unit : optional
-        As in `from_intervals`.
+    terminal_value, unit, input_unit, first_day, at_entry, outside : optional
+        As in `from_wide`.
 
     Returns
     -------
@@ -105,6 +122,7 @@ def from_times(
     >>> from_times([[2, 5], [], [1]], follow_up=[6, 4, 6])["count"].tolist()
     [2, 0, 1]
     """
+    given = dict(locals())
     lists: list[Any] = list(times)
     if not lists or not all(map(pd.api.types.is_list_like, lists)):
         raise ValueError("times must hold a list of event times per subject; [] means no events.")
@@ -117,17 +135,13 @@ def from_times(
         terminal=terminal,
         origin=origin,
     )
-    table = Table(frame, "subject", named.get("origin"), unit)
+    table = Table(frame, "subject", Options.among(given | named))
     line = np.repeat(np.arange(len(lists)), list(map(len, lists)))
     moments = table.elapsed(pd.Series(list(chain.from_iterable(lists)), name="times"), line)
     starts, stops, moments = table.snap(
         table.entries(named.get("entry")), table.times("follow_up"), moments
     )
-    ends = read_terminal(table, named.get("terminal"), terminal_value)
-    baseline = named.get("baseline_count"), named.get("baseline_duration")
-    return _with_listed_events(Assembly(table, starts, stops, ends, (), *baseline), line, moments)[
-        1
-    ]
+    return Assembly(table, starts, stops, read_terminal(table)).exact(line, moments)[1]
 
 
 def _frame_of(size: int, **arguments: Any) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -144,12 +158,3 @@ def _frame_of(size: int, **arguments: Any) -> tuple[pd.DataFrame, dict[str, str]
         elif value is not None:
             columns[name] = value
     return pd.DataFrame(columns), {name: name for name in columns}
-
-
-def _with_listed_events(assembly: Assembly, line: Array, time: Array) -> tuple[pd.DataFrame, Array]:
-    assembly.table.refuse(
-        line[time > assembly.stop[line]],
-        AFTER_THE_END,
-        "Correct the follow-up, or remove the event.",
-    )
-    return assembly.exact(line, time)

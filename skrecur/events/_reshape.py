@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur._utils import frames, grouped
-from skrecur._utils.messages import refuse, subjects, warn
-from skrecur._utils.typing import Array, Columns, Covariates, Frame
+from skrecur._utils import grouped
+from skrecur._utils.messages import refuse, subjects
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories, Rows, pack_exact, pack_panels
 from skrecur.events._covariates import covariate_frame
-from skrecur.events._source import Table
 from skrecur.events._spans import Events, Spans
 from skrecur.events._times import align, check_times, snap
 
@@ -115,7 +115,7 @@ def censor_at(y: Array, time: ArrayLike) -> Array:
         Row for row with `y`. A row that starts later stays, without any time at risk.
     """
     flat = Histories.of(y)
-    end = _per_row(flat, aligned(flat, check_times(time, "time")), "time")
+    end = per_row(flat, aligned(flat, check_times(time, "time")), "time")
     _require_whole_panels(flat, flat.spans.split(end, np.arange(len(flat)))[1])
     rows = replace(
         flat.rows,
@@ -126,107 +126,18 @@ def censor_at(y: Array, time: ArrayLike) -> Array:
     spans = _stored_spans(flat)
     kept = np.flatnonzero(spans.start < end[spans.row])
     spans = spans._replace(stop=np.minimum(spans.stop, end[spans.row])).take(kept)
-    _warn_of_emptied_subjects(flat, spans)
+    warn_of_emptied_subjects(flat, spans)
     events = flat.events.take(flat.events.time <= end[flat.events.row])
     return _repack(flat, rows, spans, kept, events)
 
 
-def remove_episodes(
-    y: Array,
-    episodes: Frame | None = None,
-    *,
-    subject: Columns | None = None,
-    start: Hashable | None = None,
-    stop: Hashable | None = None,
-    duration: ArrayLike | None = None,
-    origin: Any = None,
-    unit: str | None = None,
-) -> Array:
-    """Take the time spent in episodes, such as hospital stays, out of the time at risk.
-
-    Parameters
-    ----------
-    y : numpy.ndarray
-        Exact times.
-    episodes : pandas or Polars DataFrame, optional
-        A row per episode. Episodes may overlap, and may reach outside the follow-up.
-    subject, start, stop : str
-        Its columns. ``(start, stop]`` is removed, so an event at `start` is kept.
-    duration : float or array-like, optional
-        Instead of `episodes`: remove this much time after every event; one value, or one per row.
-    origin, unit : optional
-        As in `from_intervals`, if `episodes` holds dates.
-
-    Returns
-    -------
-    numpy.ndarray
-        Row for row with `y`.
-
-    Examples
-    --------
-    >>> from skrecur.events import from_times
-    >>> remove_episodes(from_times([[2, 9]], 10), duration=3)["gaps"].tolist()
-    [((2.0, 5.0), (9.0, 10.0))]
-    """
-    flat = Histories.of(y)
-    if flat.is_panel:
-        raise ValueError("Episodes need exact times. In panel counts, leave a panel's count empty.")
-    if (episodes is None) == (duration is None):
-        raise ValueError("Give either a table of episodes or a duration.")
-    if episodes is None:
-        owner, lower = flat.subject[flat.events.row], flat.events.time
-        if origin is not None or unit is not None:
-            raise ValueError("duration is in the unit of y: leave out origin= and unit=.")
-        upper = (
-            lower + _per_row(flat, check_times(duration, "duration"), "duration")[flat.events.row]
-        )
-    elif not len(episodes):
-        return y.copy()
-    else:
-        owner, lower, upper = _read_episodes(
-            flat, Table(episodes, subject, origin, unit), start, stop
-        )
-    rows = flat.rows
-    lower, upper = aligned(flat, lower), aligned(flat, upper)
-    matched = pd.merge(
-        pd.DataFrame({"subject": owner, "episode": np.arange(len(owner))}),
-        pd.DataFrame({"subject": flat.subject, "row": np.arange(len(flat))}),
-    )
-    row, episode = matched["row"].to_numpy(), matched["episode"].to_numpy()
-    lower, upper = (
-        np.maximum(lower[episode], rows.start[row]),
-        np.minimum(upper[episode], rows.stop[row]),
-    )
-    removed = Spans(row, lower, upper).nonempty()
-    gaps = Spans.union(*map(np.append, removed, flat.spans.complement(rows.start, rows.stop)))
-    refuse(
-        rows.subject[flat.events.row[gaps.locate(flat.events.row, flat.events.time) >= 0]],
-        "An event falls inside an episode",
-        "End the episode before it, or remove the event if it is part of that episode.",
-    )
-    spans = gaps.complement(rows.start, rows.stop)
-    _warn_of_emptied_subjects(flat, spans)
-    return pack_exact(rows, spans, flat.events)
-
-
-def _per_row(flat: Histories, values: Array, name: str) -> Array:
+def per_row(flat: Histories, values: Array, name: str) -> Array:
+    """One value or one for each row, as one for each row."""
     if len(values) not in (1, len(flat)):
         raise ValueError(
             f"{name} has {len(values)} values for {len(flat)} rows. Give one, or one each."
         )
     return np.broadcast_to(values, len(flat))
-
-
-def _read_episodes(
-    flat: Histories, table: Table, start: Hashable, stop: Hashable
-) -> tuple[Array, Array, Array]:
-    lower, upper = table.snap(table.times(start), table.times(stop))
-    table.refuse(upper < lower, "An episode stops before it starts", "Check those rows.")
-    owner = frames.positions(table.labels, flat.labels)[table.subject]
-    table.refuse(
-        owner < 0, "y has no rows", "Remove those episodes, or label subjects as y labels them."
-    )
-    return owner, lower, upper
 
 
 def visit_times(flat: Histories, visits: Any) -> tuple[Array, Array | None]:
@@ -270,7 +181,8 @@ def _repack(flat: Histories, rows: Rows, spans: Spans, source: Array, events: Ev
     return pack_panels(rows, spans, flat.panel_counts[source], severe)
 
 
-def _warn_of_emptied_subjects(flat: Histories, remaining: Spans) -> None:
+def warn_of_emptied_subjects(flat: Histories, remaining: Spans) -> None:
+    """Warn of subjects that had time at risk, and have none in what remains."""
     emptied = flat.by_subject(flat.exposure) > 0
     emptied[flat.subject[remaining.row]] = False
     if emptied.any():

@@ -1,14 +1,18 @@
 """Read and check the columns of a user's table."""
 
 from collections.abc import Hashable
-from typing import Any
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from skrecur._utils import frames
+from skrecur._utils import frames, grouped
 from skrecur._utils.messages import listing, refuse
+from skrecur._utils.notes import TableWarning, warn
 from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events._options import Options
 from skrecur.events._times import (
     looks_like_dates,
     parse_numbers,
@@ -18,6 +22,9 @@ from skrecur.events._times import (
     widen,
 )
 
+_FILL = "Fill them in."
+SAME_IDS = "If ids start again at each site, list both columns in subject=."
+
 
 class Table:
     """A source table whose errors name subjects.
@@ -25,28 +32,60 @@ class Table:
     Attributes
     ----------
     subject
-        The subject of each line, numbered in the sorted order of `labels`.
+        The subject of each line, numbered in the order of `labels`.
     """
 
-    def __init__(
-        self, frame: Frame, subject: Columns, origin: Any = None, unit: str | None = None
-    ) -> None:
+    def __init__(self, frame: Frame, subject: Columns | None, options: Options) -> None:
+        self.options, self.names = options, frames.as_list(subject)
+        if frames.is_frame(frame) and not len(frame):
+            raise ValueError("The table has no rows. Check the filter or the file it came from.")
+        self.subject, self.labels = frames.factorize(self._open(frame), options.sort is not False)
+        self._single_precision = False
+        self._origin = self._read_origin(options.origin)
+
+    def _open(self, frame: Frame) -> list[pd.Series]:
+        """Take a frame, and give the columns that identify its subjects."""
         if not frames.is_frame(frame):
             raise TypeError(f"Expected a pandas or Polars DataFrame; got {type(frame).__name__}.")
-        if not len(frame):
-            raise ValueError("The table has no rows. Check the filter or the file it came from.")
         self.frame = frame
         self._columns: dict[Hashable, pd.Series] = {}
-        columns = [self.column(name) for name in frames.as_list(subject) or [None]]
+        columns = [self.column(name) for name in self.names or [None]]
         for values in columns:
             if len(missing := np.flatnonzero(pd.isna(frames.unwrap(values)))):
                 raise ValueError(
                     f"Column {values.name!r} has a missing subject in rows {listing(missing)} "
-                    "(counted from 0). Fill in the subject, or remove those rows."
+                    "(counted from 0). Fill in the subject on every row that holds data."
                 )
-        self.subject, self.labels = frames.factorize(columns)
-        self._unit, self._single_precision = unit, False
-        self._origin = self._read_origin(origin)
+        return columns
+
+    def linked(self, frame: Frame) -> Self:
+        """Another table about these subjects, with their numbers and their origins."""
+        other = copy(self)
+        vars(other).pop("first_lines", None)
+        codes, labels = frames.factorize(other._open(frame), sort=False)
+        known = frames.positions(labels, self.labels)
+        refuse(
+            labels[known < 0],
+            "There are events, but no row in the table of subjects,",
+            f"Write ids there as here, where they are like {listing(self.labels[:2])}. Take out "
+            "such events only if their subjects are outside the population analysed.",
+        )
+        other.subject = known[codes]
+        if self._origin is not None:
+            other._origin = pd.Series(self._origin.array.take(self.first_lines[other.subject]))
+        return other
+
+    @cached_property
+    def first_lines(self) -> Array:
+        """The first line of each subject."""
+        first = np.empty(len(self.labels), dtype=np.intp)
+        first[self.subject[::-1]] = np.arange(len(self))[::-1]
+        return first
+
+    def suspect(self, role: str, message: str) -> None:
+        """Warn that a role may be misread, unless the caller has confirmed it."""
+        if role not in frames.as_list(self.options.confirm):
+            warn(f"{message} If it is right as given, say confirm={role!r}.", TableWarning)
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -59,50 +98,87 @@ class Table:
 
     def refuse(self, lines: Array, problem: str, remedy: str) -> None:
         """Raise if any lines are given, as a mask or as positions, naming their subjects."""
-        if len(named := self.subject[lines]):
-            refuse(self.labels[np.sort(named)], problem, remedy)
+        self.refuse_subjects(self.subject[lines], problem, remedy)
 
-    def times(self, name: Hashable, optional: bool = False) -> Array:
+    def refuse_subjects(self, numbers: Array, problem: str, remedy: str) -> None:
+        """Raise if any subjects are given, by their numbers."""
+        if len(numbers):
+            refuse(self.labels[np.sort(numbers)], problem, remedy)
+
+    def times(self, name: Hashable, optional: bool = False, remedy: str = _FILL) -> Array:
         """A column as time since the origin. Only an optional one may have empty cells."""
-        return self.elapsed(self.column(name), np.arange(len(self)), optional)
+        return self.elapsed(self.column(name), np.arange(len(self)), optional, remedy)
 
     def entries(self, name: Hashable | None) -> Array:
         """The times of late entry; 0 without such a column."""
-        return np.zeros(len(self)) if name is None else self.times(name)
+        return np.zeros(len(self)) if name is None else self.opening(self.times(name))
 
-    def elapsed(self, values: pd.Series, line: Array, optional: bool = False) -> Array:
+    def opening(self, starts: Array, stops: Array | None = None) -> Array:
+        """With ``first_day=1``, let lines take in the day on which they start.
+
+        A day that an earlier line of the subject has covered is not taken twice.
+        """
+        if not self.options.first_day:
+            return starts
+        fresh = np.ones(len(self), dtype=bool)
+        if stops is not None:
+            order = np.lexsort((stops, starts, self.subject))
+            reach = pd.Series(stops[order]).groupby(self.subject[order]).cummax().to_numpy()
+            fresh[order] = starts[order] > grouped.previous(self.subject[order], reach, -np.inf)
+        return starts - fresh * self.options.day
+
+    def times_at(
+        self, name: Hashable, lines: Array, optional: bool = False, remedy: str = _FILL
+    ) -> Array:
+        """As `times`, for some lines in order. The others are not read."""
+        values = self.column(name)
+        return self.elapsed(
+            values.iloc[lines] if len(lines) < len(self) else values, lines, optional, remedy
+        )
+
+    def elapsed(
+        self, values: pd.Series, line: Array, optional: bool = False, remedy: str = _FILL
+    ) -> Array:
         """Values that belong to these lines, as time since the origin."""
+        options = self.options
         if values.dtype.kind == "f" and values.dtype.itemsize < 8:
             self._single_precision = True
             values = pd.Series(
                 widen(values.to_numpy(np.float32, na_value=np.nan)), name=values.name
             )
-        if frames.is_plain(values.dtype) and self._origin is None and self._unit is None:
-            times = _not_dates(values.to_numpy(dtype=float), values.name)
+        if frames.is_plain(values.dtype) and self._origin is None and options.unit is None:
+            times = options.converted(_not_dates(values.to_numpy(dtype=float), values.name))
         else:
             parsed = parse_times(values)
             if parsed.notna().any():
                 parsed = self._since_origin(parsed, line, values.name)
             times = self._in_units(parsed)
-        self._require_finite(values, times, line, optional, "numbers or dates (YYYY-MM-DD)")
-        return times
+        expected = "numbers or dates (YYYY-MM-DD)"
+        self._require_finite(values, times, line, optional, expected, remedy)
+        return times + options.day if options.first_day else times
 
-    def snap(self, *times: Array) -> list[Array]:
-        """Remove the rounding noise from times that were read from this table."""
-        return snap(*times, precision=3e-7) if self._single_precision else snap(*times)
+    def snap(self, *times: Array, other: Self | None = None) -> list[Array]:
+        """Remove the rounding noise from times that were read from this table, or another too."""
+        coarse = self._single_precision or (other is not None and other._single_precision)
+        return snap(*times, precision=3e-7) if coarse else snap(*times)
 
     def _in_units(self, times: pd.Series) -> Array:
-        return parse_numbers(times / unit_length(self._unit) if times.dtype.kind == "m" else times)
+        if times.dtype.kind == "m":
+            return parse_numbers(times / unit_length(self.options.unit))
+        return self.options.converted(parse_numbers(times))
+
+    def _require_known_unit(self, name: Hashable) -> None:
+        if self.options.unit is not None and self.options.input_unit is None:
+            raise ValueError(
+                f"Column {name!r} holds plain numbers, so unit= needs to know what they count. "
+                "Say so, as in input_unit='days'."
+            )
 
     def _since_origin(self, times: pd.Series, line: Array, name: Hashable) -> pd.Series:
         kind = times.dtype.kind
         if kind == "f":
             _not_dates(times.to_numpy(), name)
-        if kind == "f" and self._unit is not None:
-            raise ValueError(
-                f"Column {name!r} holds plain numbers, which unit= does not convert. "
-                "Leave unit= out, or give dates."
-            )
+            self._require_known_unit(name)
         if self._origin is None or kind == "m":
             if kind == "M":
                 raise ValueError(
@@ -110,12 +186,15 @@ class Table:
                     "a column such as the date of randomisation, or one date."
                 )
             return times
-        origin = self._origin.iloc[line].set_axis(times.index)
+        origin = pd.Series(self._origin.array.take(line), times.index, copy=False)
         zoned = all(isinstance(dates.dtype, pd.DatetimeTZDtype) for dates in (times, origin))
-        if zoned and unit_length(self._unit) >= pd.Timedelta(days=1):
+        in_days = unit_length(self.options.unit) >= unit_length("days")
+        if zoned and (in_days or self.options.first_day):
             # Days are those of the calendar, though two in a year are not 24 hours long.
             times = times.dt.tz_convert(origin.dt.tz).dt.tz_localize(None)
             origin = origin.dt.tz_localize(None)
+        if self.options.first_day and kind == origin.dtype.kind == "M":
+            times, origin = times.dt.normalize(), origin.dt.normalize()
         try:
             return times - origin
         except TypeError as error:
@@ -135,7 +214,8 @@ class Table:
                 f"Column {origin!r} has a missing or unreadable origin",
                 "Give a number or a date (YYYY-MM-DD) in every row.",
             )
-            self.per_subject(pd.factorize(parsed)[0], origin)
+            if len(self.labels) < len(self):
+                self.per_subject(pd.factorize(parsed)[0], origin)
             return parsed
         parsed = parse_times(pd.Series([origin]))
         if parsed.isna().any():
@@ -145,12 +225,18 @@ class Table:
         return parsed.repeat(len(self))
 
     def _require_finite(
-        self, source: pd.Series, values: Array, line: Array, optional: bool, expected: str
+        self,
+        source: pd.Series,
+        values: Array,
+        line: Array,
+        optional: bool,
+        expected: str,
+        remedy: str = _FILL,
     ) -> None:
         bad = ~np.isfinite(values)
         if not bad.any():
             return
-        empty = source.isna().to_numpy()
+        empty = frames.is_blank(source)
         if (unreadable := np.isnan(values) & ~empty).any():
             found = listing(pd.unique(source[unreadable].to_numpy(dtype=object)), 3)
             problem = f"Column {source.name!r} has unreadable values ({found})"
@@ -158,8 +244,21 @@ class Table:
         self.refuse(
             line[bad & ~empty if optional else bad],
             f"Column {source.name!r} has missing or infinite values",
-            "Fill them in, or remove those subjects.",
+            remedy,
         )
+
+    def lengths(self, name: Hashable, optional: bool = False) -> Array:
+        """A column of lengths of time, which have no origin."""
+        source = self.column(name)
+        parsed = parse_times(source)
+        if parsed.dtype.kind == "M" and parsed.notna().any():
+            raise ValueError(f"Column {name!r} holds dates. It must hold lengths of time.")
+        if parsed.dtype.kind == "f":
+            self._require_known_unit(name)
+        values = np.full(len(self), np.nan) if parsed.isna().all() else self._in_units(parsed)
+        self._require_finite(source, values, np.arange(len(self)), optional, "lengths of time")
+        self.refuse(values < 0, f"Column {name!r} has negative lengths of time", "Correct them.")
+        return values
 
     def counts(self, name: Hashable, optional: bool = False) -> Array:
         """A column of whole numbers that are not negative."""
@@ -198,7 +297,7 @@ class Table:
         self.refuse(
             result[self.subject] != values,
             f"Column {name!r} changes between rows",
-            "It describes the whole subject: give the same value in all its rows.",
+            f"It describes the whole subject: give the same value in all its rows. {SAME_IDS}",
         )
         return result
 
@@ -206,7 +305,7 @@ class Table:
         """Mark the lines whose subject or covariates differ from those of the line before."""
         changed = np.ones(len(lines), dtype=bool)
         changed[1:] = np.diff(self.subject[lines]) != 0
-        for name in names:
+        for name in () if changed.all() else names:
             source = self.column(name)
             plain = frames.is_plain(source.dtype)
             values = (source.values if plain else pd.factorize(source)[0])[lines]

@@ -1,85 +1,134 @@
-"""Read status codes without guessing what they mean."""
+"""Read status codes and flags without guessing what they mean, and select events."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skrecur._utils.frames import as_list, encode
-from skrecur._utils.messages import listing
+from skrecur._utils.frames import among, as_list, encode, is_blank
+from skrecur._utils.messages import counted, listing
+from skrecur._utils.notes import LeftOutWarning, remark, warn
 from skrecur._utils.typing import Array
 from skrecur.events._source import Table
 
 
-def read_status(
-    table: Table, name: Hashable, event_value: Any, terminal_value: Any, censor_value: Any
-) -> tuple[Array, Array]:
-    """Mark the lines of a status column that are events, and those that are terminal."""
-    codes, distinct = _codes(table, name)
-    terminal = _among(distinct, terminal_value)
-    censor = _among(distinct, censor_value)
-    event = (
-        _among(distinct, 1) & ~terminal if event_value is None else _among(distinct, event_value)
-    )
-    if np.any(censor & (event | terminal)):
-        raise ValueError("censor_value shares a code with the events or the terminal events.")
-    rest = ~(event | terminal | censor)
-    # Once the events are named, a single other code can only mean "no event".
-    if event_value is None or censor_value is not None or rest.sum() > 1:
-        rest &= ~_among(distinct, 0)
-        table.refuse(
-            rest[codes],
-            f"Column {name!r} has unexplained status codes ({listing(distinct[rest])})",
+class _Codes(NamedTuple):
+    """A column's distinct values, of which the last is "" if any cell is empty."""
+
+    table: Table
+    name: Hashable
+    of_line: Array
+    distinct: Array
+    empty: Array
+
+    @classmethod
+    def read(cls, table: Table, name: Hashable) -> "_Codes":
+        values = table.column(name)
+        blank = is_blank(values)
+        if not blank.any():
+            of_line, distinct = encode(values)
+            return cls(
+                table, name, of_line, np.asarray(distinct, object), np.zeros(len(distinct), bool)
+            )
+        of_line, distinct = encode(values.astype(object).mask(blank))
+        distinct = np.append(np.asarray(distinct, dtype=object), "")
+        return cls(table, name, of_line, distinct, np.arange(len(distinct)) == len(distinct) - 1)
+
+    def marks(self, values: Any) -> Array:
+        return among(self.distinct, values)
+
+    def require_explained(self, rest: Array, remedy: str) -> None:
+        name, unexplained = self.name, rest & ~self.empty
+        self.table.refuse(
+            unexplained[self.of_line],
+            f"Column {name!r} has unexplained status codes ({listing(self.distinct[unexplained])})",
+            remedy,
+        )
+        self.table.refuse(
+            rest[self.of_line],
+            f"Column {name!r} has missing values",
+            "Other rows have a code for no, so an empty cell could be either. Fill it in.",
+        )
+
+
+def read_statuses(table: Table, event: Hashable) -> tuple[Array, Array]:
+    """Mark the events and the terminal lines, from one column or from two."""
+    options = table.options
+    apart = options.terminal is not None and options.terminal != event
+    codes = _Codes.read(table, event)
+    terminal = codes.marks(None if apart else options.terminal_value)
+    censor = codes.marks(options.censor_value)
+    if options.event_value is not None:
+        is_event = codes.marks(options.event_value)
+    else:
+        is_event = _implied_events(codes, terminal, censor, options.censor_value)
+    if np.any(censor & (is_event | terminal)):
+        raise ValueError("censor_value= shares a code with the events or the terminal events.")
+    rest = ~(is_event | terminal | censor)
+    # Once the events are named, a single other code can only mean "no event"; so can a gap.
+    named = options.event_value is not None or rest[codes.empty].any()
+    if not (named and options.censor_value is None and rest.sum() == 1):
+        codes.require_explained(
+            rest & ~codes.marks(0),
             "Say what they mean with event_value=, terminal_value= (death) or censor_value=; "
             "each takes one code or a list.",
         )
-    return event[codes], terminal[codes]
+    return is_event[codes.of_line], read_terminal(table) if apart else terminal[codes.of_line]
 
 
-def read_statuses(
-    table: Table,
-    event: Hashable,
-    terminal: Hashable | None,
-    event_value: Any,
-    terminal_value: Any,
-    censor_value: Any,
-) -> tuple[Array, Array]:
-    """Mark the events and the terminal lines, from one column or from two."""
-    if terminal is None or terminal == event:
-        return read_status(table, event, event_value, terminal_value, censor_value)
-    is_event = read_status(table, event, event_value, None, censor_value)[0]
-    return is_event, read_terminal(table, terminal, terminal_value)
+def _implied_events(codes: _Codes, terminal: Array, censor: Array, censor_value: Any) -> Array:
+    """The code of an event where none is named: 1, or the one that censoring leaves."""
+    left = ~(terminal | censor)
+    if censor_value is not None and left.sum() == 1 and censor.any():
+        # 0 and an empty cell mean "no": an event only where the question is "censored?".
+        reversed_flag = among(np.array(as_list(censor_value), dtype=object), 1).any()
+        if reversed_flag or not (left & (codes.marks(0) | codes.empty)).any():
+            return left
+    return codes.marks(1) & left
 
 
-def read_terminal(table: Table, name: Hashable | None, terminal_value: Any) -> Array:
+def read_terminal(table: Table) -> Array:
     """Mark the lines that a column of its own flags as terminal."""
+    name, value = table.options.terminal, table.options.terminal_value
     if name is None:
-        if terminal_value is not None:
-            raise ValueError("terminal_value needs terminal=, the column that holds the code.")
+        if value is not None:
+            raise ValueError("terminal_value= needs terminal=, the column that holds the code.")
         return np.zeros(len(table), dtype=bool)
-    codes, distinct = _codes(table, name)
-    flagged = _among(distinct, 1 if terminal_value is None else terminal_value)
-    if terminal_value is None or (~flagged).sum() > 1:
-        rest = ~(flagged | _among(distinct, 0))
-        table.refuse(
-            rest[codes],
-            f"Column {name!r} has unexplained status codes ({listing(distinct[rest])})",
+    codes = _Codes.read(table, name)
+    flagged = codes.marks(1 if value is None else value)
+    if (~flagged).sum() > 1 or (value is None and not codes.empty.any()):
+        codes.require_explained(
+            ~(flagged | codes.marks(0)),
             "List those that end follow-up for good in terminal_value=, and recode the others "
             "to one value.",
         )
-    return flagged[codes]
+    return flagged[codes.of_line]
 
 
-def _codes(table: Table, name: Hashable) -> tuple[Array, Array]:
-    codes, distinct = encode(table.column(name))
-    table.refuse(
-        codes < 0,
-        f"Column {name!r} has missing values",
-        "Fill in the status, or remove those subjects.",
+def selected(table: Table, is_event: Array) -> Array:
+    """Mark the events that ``where=`` keeps. It never removes a subject or time at risk."""
+    keep = is_event
+    for name, wanted in (table.options.where or {}).items():
+        codes = _Codes.read(table, name)
+        if absent := [value for value in as_list(wanted) if not codes.marks(value).any()]:
+            warn(
+                f"No row has {listing(absent)} in column {name!r}, which where= asks for. Its "
+                f"values are {listing(codes.distinct, 10)}."
+            )
+        matches = codes.marks(wanted)[codes.of_line]
+        without_event = (matches & ~is_event).any() and not matches.all()
+        if without_event and (matches == matches[table.first_lines][table.subject]).all():
+            describes_subjects(table, name)
+        keep = keep & matches
+    if left_out := is_event.sum() - keep.sum():
+        remark(f"Left out {counted(left_out, 'event')} that where= did not select.", LeftOutWarning)
+    return keep
+
+
+def describes_subjects(table: Table, name: Hashable) -> None:
+    """Warn of selecting events by a column that seems to select subjects."""
+    table.suspect(
+        "where",
+        f"Column {name!r} seems to describe whole subjects, but where= selects only events: the "
+        "other subjects stay, with none. To analyse a population, keep only its subjects' rows.",
     )
-    return codes, np.asarray(distinct, dtype=object)
-
-
-def _among(distinct: Array, values: Any) -> Array:
-    wanted = as_list(values)
-    return np.array([code in wanted for code in distinct], dtype=bool)

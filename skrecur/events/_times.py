@@ -1,5 +1,6 @@
 """Turn numbers, dates and durations into elapsed times, and remove rounding noise."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,12 @@ _SECONDS = {
 _ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
 
 
-def unit_length(unit: str | None) -> pd.Timedelta:
+def unit_length(unit: str | None, option: str = "unit") -> timedelta:
     """The length of a unit of time; a day by default."""
     name = "days" if unit is None else _ABBREVIATIONS.get(unit, unit)
     name = f"{name}s" if f"{name}s" in _SECONDS else name
-    check_choice("unit", name, _SECONDS)
-    return pd.Timedelta(seconds=_SECONDS[name])
+    check_choice(option, name, _SECONDS)
+    return timedelta(seconds=_SECONDS[name])
 
 
 def parse_times(values: pd.Series) -> pd.Series:
@@ -38,6 +39,8 @@ def parse_times(values: pd.Series) -> pd.Series:
         values = values.astype(object)
     if values.isna().all():
         return pd.Series(np.nan, index=values.index)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "mM":
+        return values
     kind = pd.api.types.infer_dtype(values, skipna=True)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(values)

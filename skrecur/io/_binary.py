@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from skrecur._utils.extras import require
-from skrecur._utils.messages import listing, warn
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import warn
 from skrecur.io._limits import check_bytes, check_shape
 
 _SAS_MARK = bytes.fromhex("000000000000000000000000c2ea8160b31411cf")

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._utils.messages import listing, warn
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.io._grid import tidy
 

@@ -13,7 +13,8 @@ from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils.grouped import pairs
-from skrecur._utils.messages import check_choice, check_number, warn
+from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns

@@ -14,7 +14,8 @@ from skrecur._inference.hypothesis import ChiSquareTest, chi_square, log_interva
 from skrecur._inference.linear import independent_columns, inverse, solve, with_intercept
 from skrecur._inference.sandwich import sandwich
 from skrecur._utils import frames, grouped
-from skrecur._utils.messages import listing, warn
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import Histories
 from skrecur.events._covariates import covariate_frame

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skrecur._inference.hypothesis import ChiSquareTest, generalised_score
 from skrecur._inference.linear import independent_columns
 from skrecur._inference.rates.proportional_rates import RateFit
-from skrecur._utils.messages import check_choice, listing, warn
+from skrecur._utils.messages import check_choice, listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import Encoded, StepBaselineModel

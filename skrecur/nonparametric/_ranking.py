@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skrecur._utils import frames, grouped
-from skrecur._utils.messages import check_choice, check_number, refuse, subjects, warn
+from skrecur._utils.messages import check_choice, check_number, refuse, subjects
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import Histories
 from skrecur.events._binning import Intervals, interval_edges

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skrecur._utils.messages import check_choice, warn
+from skrecur._utils.messages import check_choice
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
 from skrecur.models._base.held_out import HeldOut
 from skrecur.models.naive_bridge import NaiveBridgeCorrector

@@ -11,7 +11,8 @@ from skrecur._inference.mixed_poisson import Cells, MixedPoisson
 from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.rates.risk_sets import RiskSets, Timeline
 from skrecur._inference.sandwich import Clusters
-from skrecur._utils.messages import check_number, warn
+from skrecur._utils.messages import check_number
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
 from skrecur.simulate._running import Progress, run_batches, share_with_error, stream

@@ -1,6 +1,5 @@
 """Simulation studies of any estimators."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
 from skrecur._inference.hypothesis import normal_quantile
-from skrecur._utils.messages import check_choice, listing, warn
+from skrecur._utils.messages import check_choice, listing
+from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array
 from skrecur.simulate._running import Progress, run_batches, share_with_error, stream
 
@@ -132,7 +132,7 @@ def _run(
         for name, estimator in analyses.items():
             try:
                 rows += [(replicate, name, *row) for row in _analyse(estimator, X, y, terms, test)]
-            except (ValueError, ArithmeticError, ConvergenceWarning) as error:
+            except (ValueError, ArithmeticError) as error:
                 failures.append((replicate, name, str(error)))
     return rows, failures
 
@@ -140,13 +140,14 @@ def _run(
 def _analyse(
     estimator: Any, X: Any, y: Array, terms: list[str], test: str
 ) -> list[tuple[Any, ...]]:
-    with warnings.catch_warnings():
-        # What other warnings report shows as a missing standard error, if it matters here.
-        warnings.simplefilter("ignore", UserWarning)
-        warnings.simplefilter("error", ConvergenceWarning)
-        if callable(estimator):
-            return [(terms[0], np.nan, np.nan, np.nan, estimator(X, y).pvalue)]
-        model = clone(estimator).fit(X, y)
+    with listening() as notes:
+        model = estimator(X, y) if callable(estimator) else clone(estimator).fit(X, y)
+    # What other warnings report shows as a missing standard error, if it matters here.
+    for note in notes:
+        if issubclass(note.category, ConvergenceWarning):
+            raise ValueError(note.text)
+    if callable(estimator):
+        return [(terms[0], np.nan, np.nan, np.nan, model.pvalue)]
     model = model[-1] if isinstance(model, Pipeline) else model
     table = model.summary()
     if absent := [term for term in terms if term not in table.index]:

@@ -61,7 +61,9 @@ def test_the_installed_command():
 )
 def test_models(run, flags, model):
     data = datasets.load_cgd()
-    status, output, errors = run(data.frame, *INTERVALS, *flags.split(), "--format", "csv")
+    status, output, errors = run(
+        data.frame, *INTERVALS, *flags.split(), "--format", "csv", "--quiet"
+    )
     assert (status, errors) == (0, "")
     pd.testing.assert_frame_equal(
         table(output), model.fit(data.data[["treat", "age"]], data.target).summary()

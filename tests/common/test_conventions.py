@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 import skrecur
 from skrecur import metrics
-from skrecur.events import from_times, to_panels
+from skrecur.events import describe, from_times, to_panels
 from tests.common.estimators import DAYS, ESTIMATORS, fit, ordinary
 
 pytestmark = pytest.mark.filterwarnings("ignore:A variance is 0")
@@ -106,3 +106,10 @@ def test_scorers_look_through_a_pipeline(fitted):
     piped = make_pipeline(FunctionTransformer().fit(X), model)
     for name in (name for name in metrics.__all__ if name.endswith("scorer")):
         assert getattr(metrics, name)(piped, X, y) == getattr(metrics, name)(model, X, y)
+
+
+def test_a_fit_counts_its_data(fitted):
+    model, X, y = fitted
+    assert model.counts_.equals(describe(y, X["arm"]))
+    assert (model.n_subjects_, model.n_events_, model.n_deaths_) == (30, y["count"].sum(), 0)
+    assert model.time_at_risk_ == 30 * DAYS

@@ -33,7 +33,8 @@ def test_every_layout_gives_the_same_array():
     )
     assert_same_events(from_event_log(log, subject="id", time="t", event="e")[1], expected)
     assert_same_events(
-        from_wide(wide, subject="id", times=["a", "b", "c"], follow_up="end")[1], expected
+        from_wide(wide, subject="id", times=["a", "b", "c"], follow_up="end", sort=True)[1],
+        expected,
     )
     assert_same_events(from_times([[5, 2], [], np.array([4])], [9, 7, 4]), expected)
 

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,8 @@ pytestmark = [pytest.mark.filterwarnings("ignore::ResourceWarning"), pytest.mark
 @pytest.fixture(autouse=True)
 def pages_on_the_path(monkeypatch):
     monkeypatch.syspath_prepend(EXPLORER)
+    # Streamlit leaves the page as the main module, which a process spawned later would run.
+    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])
 
 
 def opened(page):

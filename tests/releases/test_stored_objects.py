@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 
 from skrecur import events
 from tests.helpers import ROOT, assert_same_events
@@ -105,3 +106,10 @@ def test_objects_that_the_released_code_writes_with_these_libraries(tmp_path):
     for name in ("pipeline", "search"):
         refitted = unpickled(folder, f"unfitted/{name}").fit(*unpickled(folder, "bladder"))
         assert_same_numbers(refitted, folder, EXPECTED[name])
+
+
+def test_what_an_old_fit_did_not_keep_asks_for_a_refit():
+    model = unpickled(STORED, "fitted/rate")
+    with pytest.raises(NotFittedError, match="earlier release.*Refit"):
+        _ = model.n_events_
+    assert model.fit(*unpickled(STORED, "bladder")).n_subjects_ == 58

@@ -11,7 +11,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from skrecur._utils import frames, grouped
-from skrecur._utils.messages import listing, warn
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
 
 # Names the subjects or the rows that a mask selects.
@@ -80,7 +81,8 @@ def _require_present(missing: Array, name: str, namer: Namer) -> None:
     if missing.any():
         raise ValueError(
             f"Column {name!r} of X has missing (NaN) or infinite values for {namer(missing)}. "
-            "Fill them in, with an imputer in a pipeline for example, or remove those subjects."
+            "Fill them in, with an imputer in a pipeline for example, or leave out incomplete "
+            "subjects with missing='drop' in the constructor."
         )
 
 

@@ -11,12 +11,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur import _migration
 from skrecur._inference.deviance import poisson_d2
 from skrecur._inference.hypothesis import log_interval
 from skrecur._utils import frames, grouped
-from skrecur._utils.messages import check_choice, listing, subjects, warn
+from skrecur._utils.messages import check_choice, listing, subjects
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
-from skrecur.events._array import Histories, check_event_array, check_weights
+from skrecur.events._array import Histories, check_event_array
+from skrecur.events._matching import check_order, check_weights
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
 from skrecur.models._base.encoding import Encoder, Namer, Scaling, name_rows, read_covariates
@@ -70,7 +73,8 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         y : numpy.ndarray
             An event array from `skrecur.events`.
         sample_weight : array-like, optional
-            Sampling weights. A row of weight 0 is left out.
+            Sampling weights. A row of weight 0 is left out. Here and in `cluster`, a Series that
+            is indexed by subject is matched by label.
         cluster : array-like, optional
             The independent unit of each row, such as its centre; by default its subject.
 
@@ -79,15 +83,45 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         self
         """
         frame = read_covariates(self, _or_no_columns(X, y), reset=True)
-        return self._fit_sample(Sample.of(frame, y, sample_weight, cluster))
+        return self._fit_sample(Sample.of(frame, y, sample_weight, cluster, X))
 
     def _fit_sample(self, sample: Sample) -> Self:
         self._fit(sample)
         flat = sample.flat
         self._longest_follow_up = float(flat.spans.stop.max())
         self._average_rate = float(sample.weight @ flat.count / (sample.weight @ flat.exposure))
-        self._fitted_rows = flat.rows
+        self._tally, self._fitted_rows = sample.tally, flat.rows
         return self
+
+    def _kept(self, name: str) -> Any:
+        """A part of the fit that a pickle from an earlier release may lack."""
+        check_is_fitted(self)
+        return _migration.kept(self, name)
+
+    @property
+    def counts_(self) -> pd.DataFrame:
+        """The training data as `skrecur.events.describe` counts them, by arm if `X` has one."""
+        return self._kept("_tally").table()
+
+    @property
+    def n_subjects_(self) -> int:
+        """The subjects in training, without those of weight 0."""
+        return int(self._kept("_tally").total("subjects"))
+
+    @property
+    def n_events_(self) -> int:
+        """Their events."""
+        return int(self._kept("_tally").total("events"))
+
+    @property
+    def n_deaths_(self) -> int:
+        """Their terminal events."""
+        return int(self._kept("_tally").total("terminal_events"))
+
+    @property
+    def time_at_risk_(self) -> float:
+        """Their time at risk."""
+        return float(self._kept("_tally").total("time_at_risk"))
 
     def _learn_coding(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
         """Learn how to code `X` as numbers, and give the coded training rows."""
@@ -232,6 +266,7 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         frame = read_covariates(self, _or_no_columns(X, y), reset=False)
         flat = Histories.of(y)
         check_same_length(frame, flat)
+        check_order(X, flat)
         return self._encode(frame, lambda rows: subjects(flat.rows.subject[rows]), lenient), flat
 
     def _row_expectations(self, encoded: Any, flat: Histories) -> Array:
@@ -271,7 +306,7 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         float
         """
         encoded, flat = self._scored(X, y)
-        weight = check_weights(sample_weight, flat)
+        weight = check_weights(sample_weight, flat, X)
         return self._d2(encoded, flat, weight)
 
     def _d2(self, encoded: Any, flat: Histories, weight: Array) -> float:

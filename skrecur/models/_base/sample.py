@@ -10,9 +10,12 @@ from numpy.typing import ArrayLike
 from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils import frames, grouped
-from skrecur._utils.messages import refuse, subjects, warn
-from skrecur._utils.typing import Array
-from skrecur.events._array import Histories, check_weights
+from skrecur._utils.messages import refuse, subjects
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Histories
+from skrecur.events._describe import Tally, arm_column
+from skrecur.events._matching import by_row, check_order, check_weights
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Sample:
     ----------
     used
         Marks these rows among the rows given to ``fit``.
+    tally
+        The counts of all rows with weight.
     """
 
     frame: pd.DataFrame
@@ -30,16 +35,25 @@ class Sample:
     weight: Array
     clusters: Clusters
     used: Array
+    tally: Tally
 
     @classmethod
     def of(
-        cls, frame: pd.DataFrame, y: Array, sample_weight: ArrayLike | None, cluster: Any
+        cls,
+        frame: pd.DataFrame,
+        y: Array,
+        sample_weight: ArrayLike | None,
+        cluster: Any,
+        X: Covariates,
     ) -> Self:
-        """Check the arguments of ``fit`` against each other."""
+        """Check the arguments of ``fit`` against each other. `frame` is `X` as a frame."""
         flat = Histories.of(y)
         check_same_length(frame, flat)
-        weight = check_weights(sample_weight, flat)
+        check_order(X, flat)
+        weight = check_weights(sample_weight, flat, X)
+        cluster = by_row(cluster, "cluster", flat, X)
         groups = None if cluster is None else _cluster_codes(cluster, flat)
+        tally = Tally.of(flat, arm_column(frame), weight > 0)
         used = (weight > 0) & (flat.exposure > 0)
         if not (weight * flat.count).any():
             raise ValueError(
@@ -60,7 +74,7 @@ class Sample:
                 f"With {clusters.size} clusters, robust standard errors are unreliable and usually "
                 "far too small. Consider making the clusters strata or a covariate instead."
             )
-        return cls(frame, flat, weight, clusters, used)
+        return cls(frame, flat, weight, clusters, used, tally)
 
     def name_subjects(self, mask: Array) -> str:
         """Name the subjects of some rows."""
@@ -106,8 +120,8 @@ class Sample:
                 self.flat.rows.subject[spans.row[stray]],
                 "Panel counts must share one visit grid here, but the visits are not those of "
                 "others",
-                "Use PanelQuasiLikelihood, which takes any visits; or, to compare each subject "
-                "with itself at a constant rate, MixedPoissonLikelihood('conditional').",
+                "Use PanelQuasiLikelihood, which takes any visits; or, for counts with their time "
+                "at risk and a constant rate, MixedPoissonLikelihood.",
             )
         return visits
 

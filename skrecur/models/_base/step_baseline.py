@@ -10,7 +10,7 @@ from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.rates.steps import Steps
 from skrecur._inference.solver import Extra
 from skrecur._utils import grouped
-from skrecur._utils.messages import warn
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times

@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skrecur._inference.estimates import Estimates
 from skrecur._inference.sandwich import sandwich
 from skrecur._inference.solver import Solved
-from skrecur._utils.messages import listing, warn
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.encoding import Encoder, Scaling
 
@@ -128,7 +129,7 @@ class Terms:
             warn(
                 f"The coefficient runs to infinity for {named(infinite)}, as it does when a "
                 "group has no events. The value shown is where the search stopped, and its "
-                "standard error is NaN. Merge or remove the group, or use score_test.",
+                "standard error is NaN. Merge the group with another, or use score_test.",
                 ConvergenceWarning,
             )
         if unsettled.any():

@@ -10,7 +10,8 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_all, among_kept
 from skrecur._inference.sandwich import Clusters, unit_weight
 from skrecur._utils import grouped
-from skrecur._utils.messages import check_choice, refuse, warn
+from skrecur._utils.messages import check_choice, refuse
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._binning import Intervals, interval_names
 from skrecur.models._base.encoding import Namer

@@ -13,7 +13,8 @@ from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
 from skrecur._inference.linear import among_kept, inverse
 from skrecur._inference.sandwich import sandwich
 from skrecur._inference.solver import Solved
-from skrecur._utils.messages import check_choice, check_number, listing, warn
+from skrecur._utils.messages import check_choice, check_number, listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.terms import Terms

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skrecur._inference.linear import gram, independent_columns
 from skrecur._inference.sandwich import Clusters
-from skrecur._utils.messages import warn
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.encoding import Encoder, Levels, Scaling, find_columns
 from skrecur.models._base.sample import Sample

@@ -9,7 +9,8 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from skrecur._inference.hypothesis import normal_quantile
-from skrecur._utils.messages import check_choice, warn
+from skrecur._utils.messages import check_choice
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times

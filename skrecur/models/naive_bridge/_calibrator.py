@@ -6,7 +6,8 @@ import pandas as pd
 from skrecur._inference.linear import independent_columns, solve
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils import grouped
-from skrecur._utils.messages import listing, refuse, warn
+from skrecur._utils.messages import listing, refuse
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.encoding import name_rows
 from skrecur.models._base.sample import Sample

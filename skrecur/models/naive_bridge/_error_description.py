@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skrecur._utils import frames
-from skrecur._utils.messages import check_number, listing, warn
+from skrecur._utils.messages import check_number, listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.encoding import Namer, column_name, find_columns
 

@@ -1,6 +1,5 @@
 """Correct a rate model for covariates that are measured with error."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.solver import Extra
 from skrecur._utils import frames
-from skrecur._utils.messages import check_choice, check_number, listing, warn
+from skrecur._utils.messages import check_choice, check_number, listing
+from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
@@ -303,8 +303,8 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
             key = str(dict(item)) if isinstance(item, Mapping) else item
             error, solved = describe_error(self._header, reliability=given), self.estimator_._solved
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "The reliability of")
+                # Weak reliabilities are tried on purpose here.
+                with listening():
                     solved = self._calibrator.bridge(error).corrected() if error.noisy else solved
                 tables[key] = self._terms.estimates(solved, quiet=True).summary(level)
             except TooMuchError:

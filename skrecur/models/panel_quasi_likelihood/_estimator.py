@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.solver import Extra
 from skrecur._utils import grouped
-from skrecur._utils.messages import listing, refuse, warn
+from skrecur._utils.messages import listing, refuse
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._reshape import aligned
 from skrecur.events._spans import Spans

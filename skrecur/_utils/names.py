@@ -1,0 +1,10 @@
+"""What the name of a column suggests."""
+
+import re
+from collections.abc import Hashable
+
+
+def suggests(name: Hashable, pattern: str) -> bool:
+    """Whether a name has these whole words, however it is spaced or capitalised."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+|(?<=[a-zA-Z])(?=\d)", " ", str(name))
+    return re.search(rf"\b(?:{pattern})\b", spaced.strip().casefold()) is not None

@@ -1,0 +1,61 @@
+"""Warnings, and a way to collect them that keeps threads apart."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class TableWarning(UserWarning):
+    """A table may not mean what it was read to mean.
+
+    The message says what was seen, and names the option that settles it either way.
+    """
+
+
+class LeftOutWarning(UserWarning):
+    """Subjects or events were left out on request. The message says which."""
+
+
+class Note(NamedTuple):
+    """A warning that was collected instead of given."""
+
+    text: str
+    category: type[Warning]
+
+
+# The filters of `warnings` belong to the whole process. This belongs to one thread or task.
+_LISTENER: ContextVar[list[Note] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening() -> Iterator[list[Note]]:
+    """Collect this package's warnings from a block, instead of giving them."""
+    notes: list[Note] = []
+    token = _LISTENER.set(notes)
+    try:
+        yield notes
+    finally:
+        _LISTENER.reset(token)
+
+
+def remark(message: str, category: type[Warning]) -> bool:
+    """Tell a listener, and say whether there was one."""
+    if (notes := _LISTENER.get()) is not None:
+        notes.append(Note(message, category))
+    return notes is not None
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Tell a listener, or else warn at the first line outside this package."""
+    if remark(message, category):
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

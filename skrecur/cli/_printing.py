@@ -1,0 +1,72 @@
+"""What the commands print."""
+
+import json
+import sys
+from typing import TextIO
+
+import numpy as np
+import pandas as pd
+
+from skrecur._analysis.overview import Overview
+from skrecur._utils.messages import counted, listing
+from skrecur._utils.notes import LeftOutWarning, Note
+from skrecur.cli._wording import with_flags
+from skrecur.io._write import to_csv
+
+
+def show(text: str, stream: TextIO) -> None:
+    """Print text. A console that lacks a label's letters shows their codes."""
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def show_warnings(notes: list[Note]) -> None:
+    """Print each warning once. What was left out on request belongs to the overview."""
+    for note in dict.fromkeys(notes):
+        if note.category is not LeftOutWarning:
+            show(f"skrecur: warning: {with_flags(note.text)}", sys.stderr)
+
+
+def _printable(text: object) -> str:
+    return "".join(filter(str.isprintable, str(text)))
+
+
+def overview_text(overview: Overview, notes: list[Note], unit: str | None) -> str:
+    """What was read, to be checked against what is known of the study."""
+    names = {"subjects": "subjects", "events": "events", "terminal_events": "deaths"}
+    counts = overview.counts[[*names, "time_at_risk"]].rename(columns=names)
+    counts.columns = [*counts.columns[:-1], f"time at risk{f' ({unit})' if unit else ''}"]
+    counts.columns.name = _printable(counts.index.name or "")
+    counts.index = [_printable(label) for label in counts.index]
+    left_out = [with_flags(note.text) for note in notes if note.category is LeftOutWarning]
+    if overview.weightless:
+        left_out.append(f"Left out {counted(overview.weightless, 'subject')} of weight 0.")
+    references = [f"{name} = {level}" for name, level in overview.references.items()]
+    lines = [
+        f"Reference levels: {'; '.join(references) or 'none'}.",
+        *(
+            f"{name} is fitted as a number, not as categories; its values are {listing(values)}."
+            for name, values in overview.coded.items()
+        ),
+        f"Changing within subjects: {', '.join(map(str, overview.changing)) or 'no covariate'}.",
+        *(left_out or ["Nothing was left out."]),
+    ]
+    table = counts.to_string(float_format=lambda time: f"{time:,.2f}".rstrip("0").rstrip("."))
+    body = [*table.splitlines(), *map(_printable, lines)]
+    return "\n".join(["skrecur read:", *(f"  {line}" for line in body), ""])
+
+
+def summary_text(table: pd.DataFrame, form: str) -> str:
+    """A summary as a table, CSV or JSON."""
+    if form == "csv":
+        return to_csv(table.reset_index()).rstrip("\n")
+    if form == "json":
+        # JSON has no NaN or infinity.
+        plain = table.astype(object).where(np.isfinite(table), None)
+        return json.dumps(plain.reset_index().to_dict("records"), indent=2)
+    shown = table.rename(index=_printable)
+    if shown.empty:
+        return "There are no terms. Name some with --covariates."
+    return str(
+        shown.to_string(float_format=lambda v: f"{v:.4f}" if 1e-3 <= abs(v) < 1e5 else f"{v:.2e}")
+    )

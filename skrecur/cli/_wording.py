@@ -1,0 +1,60 @@
+"""Put the library's messages in the words of the command line."""
+
+import re
+
+from skrecur.cli import _flags
+
+# What has no flag of its own name. Any other ``option=value`` becomes ``--option value``.
+_PHRASES = {
+    **{f"{name}=False": flag for name, (flag, _) in _flags.OPPOSITES.items()},
+    **{estimator: f"--model {name}" for name, estimator in _flags.MODELS.items()},
+    "PanelQuasiLikelihood(baseline='constant')": "--model panel --baseline constant",
+    "missing='drop' in the constructor": "--complete-cases",
+    ", with an imputer in a pipeline for example": "",
+    "from_counts": "--exposure in place of --stop, with --period",
+    "from_diary": "--day in place of --stop",
+    "from_event_log": "--time in place of --times",
+    " in the constructor of y": "",
+    " (see skrecur.events.split_crossover)": "",
+    "sample_weight": "--weight",
+    "Convert it with pandas.to_datetime(..., format='%Y%m%d')": "Write them as YYYY-MM-DD",
+    ", or load it yourself with pandas": "",
+    "or to a categorical type": "or name it in --categorical",
+    " from X, as OneHotEncoder(drop='first') does for a one-hot block": " from --covariates",
+    "Add it to the covariates. In a pipeline, use the name that the step before gives it under "
+    "set_output(transform='pandas'), or its position": "Add it to --covariates",
+    "a column of X": "a covariate",
+    "columns of X": "covariates",
+    " of X": "",
+    ", or use score_test": "",
+    "Raise max_iter, or simplify": "Simplify",
+    "y holds": "The table holds",
+    "the unit of y": "the unit of time",
+    "the panels of y": "the table's own panels",
+    "with knots": "with --knots",
+    "knots belong": "--knots belong",
+    "replicates needs": "--replicates needs",
+}
+_PIECES = re.compile(
+    "|".join(map(re.escape, sorted(_PHRASES, key=len, reverse=True)))
+    # The user's own names and labels are quoted, and stay as they are.
+    + r"""|(?<![\w=])(?:'[^']*'|"[^"]*")"""
+    + rf"|(?<![\w-])(?P<name>{'|'.join(_flags.OPTIONS)})"
+    + r"(?:=(?:True\b|(?P<value>'[^']*'|\[[^]]*\]|[-+]?\d[\d.e+-]*(?<!\.))|)|(?= must be ))"
+)
+
+
+def _translated(piece: re.Match[str]) -> str:
+    if piece["name"] is None:
+        return _PHRASES.get(piece[0], piece[0])
+    value = piece["value"] or ""
+    if value.startswith("["):
+        value = value[1:-1].replace(" ", "") + "," * ("," not in value)
+    elif re.fullmatch(r"'[\w-]+'", value):
+        value = value[1:-1]
+    return f"{_flags.flag(piece['name'])} {value}".strip()
+
+
+def with_flags(message: str) -> str:
+    """Spell the library's options as flags, and its estimators as models."""
+    return _PIECES.sub(_translated, message)

@@ -1,0 +1,85 @@
+"""The last steps of every constructor: incomplete subjects, reference levels and row order."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import frames
+from skrecur._utils.messages import counted, listing, subjects
+from skrecur._utils.notes import LeftOutWarning, TableWarning, warn
+from skrecur._utils.typing import Array
+from skrecur.events._source import Table
+
+
+def arrange(table: Table, y: Array, source: Array) -> tuple[pd.DataFrame, Array]:
+    """Give ``(X, y)`` from rows in the order of subjects, and the table's line for each."""
+    options = table.options
+    X, lines = table.covariates(frames.as_list(options.covariates), source), len(table)
+    if options.missing == "drop":
+        complete = _complete_subjects(table, X, source)
+        keep, lines = complete[table.subject[source]], complete[table.subject].sum()
+        X, y, source = X[keep].reset_index(drop=True), y[keep], source[keep]
+    for name, level in (options.reference or {}).items():
+        X[name] = _with_reference(X, name, level)
+    row_for_row = len(y) == lines
+    if options.sort is None and row_for_row and (np.diff(source) < 0).any():
+        warn(
+            f"X and y are sorted by subject ({listing(y['subject'][:3])}, …), and the table is in "
+            f"another order ({listing(table.labels[table.subject[np.sort(source)[:3]]])}, …). It "
+            "has as many rows, so columns, weights or clusters taken from it would attach to the "
+            "wrong subjects. Say sort=False to keep its order, or sort=True if you use only X.",
+            TableWarning,
+        )
+    if options.sort is None or options.sort:
+        return X, y
+    order = np.argsort(
+        source if row_for_row else table.first_lines[table.subject[source]], kind="stable"
+    )
+    if moved := (np.diff(order) < 0).any():
+        X, y = X.take(order), y[order]
+    keeps_index = row_for_row and isinstance(table.frame, pd.DataFrame)
+    if keeps_index:
+        index = table.frame.index
+        X.index = index.copy() if len(y) == len(index) else index[source[order]]
+    elif moved:
+        X.index = pd.RangeIndex(len(X))
+    return X, y
+
+
+def _complete_subjects(table: Table, X: pd.DataFrame, source: Array) -> Array:
+    blank = {name: mask for name, values in X.items() if (mask := frames.is_blank(values)).any()}
+    complete = np.ones(len(table.labels), dtype=bool)
+    for mask in blank.values():
+        complete[table.subject[source[mask]]] = False
+    if not complete.any():
+        raise ValueError(f"Every subject lacks one of {listing(blank)}. Use fewer covariates.")
+    if blank:
+        warn(
+            f"Left out {counted((~complete).sum(), 'subject')} with a missing value in "
+            f"{listing(blank)}: {subjects(table.labels[~complete], 20)}.",
+            LeftOutWarning,
+        )
+    return complete
+
+
+def _with_reference(X: pd.DataFrame, name: Hashable, level: Any) -> pd.Categorical:
+    if name not in X.columns:
+        raise ValueError(
+            f"reference= names {name!r}, which is not a covariate. Add it to covariates=."
+        )
+    known = ~frames.is_blank(X[name])
+    codes = np.full(len(X), -1)
+    codes[known], labels = frames.levels([X[name][known]])
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
+        labels = labels.astype(np.int64)
+    first = frames.among(labels, [level])
+    if first.sum() != 1:
+        raise ValueError(
+            f"reference= asks for {level!r} in column {name!r}. Choose one of its values: "
+            f"{listing(labels, 20)}."
+        )
+    order = np.argsort(~first, kind="stable")
+    recoded = np.append(np.argsort(order), -1)[codes]
+    return pd.Categorical.from_codes(recoded, pd.Index(labels[order].tolist(), tupleize_cols=False))

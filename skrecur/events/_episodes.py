@@ -1,0 +1,133 @@
+"""Take episodes out of the time at risk of an event array."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import refuse
+from skrecur._utils.typing import Array, Columns, Frame
+from skrecur.events._array import Histories, pack_exact
+from skrecur.events._options import Options
+from skrecur.events._placing import read_washout
+from skrecur.events._reshape import aligned, per_row, warn_of_emptied_subjects
+from skrecur.events._source import Table
+from skrecur.events._spans import Events, Spans
+from skrecur.events._times import check_times
+
+
+def remove_episodes(
+    y: Array,
+    episodes: Frame | None = None,
+    *,
+    subject: Columns | None = None,
+    start: Hashable | None = None,
+    stop: Hashable | None = None,
+    duration: ArrayLike | None = None,
+    origin: Any = None,
+    unit: str | None = None,
+    input_unit: str | None = None,
+    first_day: int = 0,
+    washout: Any = None,
+) -> Array:
+    """Take the time spent in episodes, such as hospital stays, out of the time at risk.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        Exact times.
+    episodes : pandas or Polars DataFrame, optional
+        A row per episode. Episodes may overlap, and may reach outside the follow-up.
+    subject, start, stop : str
+        Its columns. ``(start, stop]`` is removed, so an event at `start` is kept.
+    duration : float or array-like, optional
+        Instead of `episodes`: remove this much time after every event; one value, or one per row.
+    origin, unit, input_unit, first_day : optional
+        As in `from_intervals`, for the times in `episodes`. Give those with which `y` was built.
+    washout : float, str or timedelta, optional
+        Given, even as 0, episodes are treated as in `from_tables`: this much more time is
+        removed after each, events in the removed time merge into the one that began it, and an
+        episode without an end lasts to the end of follow-up. Otherwise those are errors.
+
+    Returns
+    -------
+    numpy.ndarray
+        Row for row with `y`.
+
+    Examples
+    --------
+    >>> from skrecur.events import from_times
+    >>> remove_episodes(from_times([[2, 9]], 10), duration=3)["gaps"].tolist()
+    [((2.0, 5.0), (9.0, 10.0))]
+    """
+    options, flat = Options.among(locals()), Histories.of(y)
+    merging = washout is not None
+    if flat.is_panel:
+        raise ValueError("Episodes need exact times. In panel counts, leave a panel's count empty.")
+    if (episodes is None) == (duration is None):
+        raise ValueError("Give either a table of episodes or a duration.")
+    if episodes is None:
+        owner, lower = flat.subject[flat.events.row], flat.events.time
+        if options != Options():
+            raise ValueError(
+                "duration is in the unit of y: leave out origin=, first_day= and the units."
+            )
+        upper = (
+            lower + per_row(flat, check_times(duration, "duration"), "duration")[flat.events.row]
+        )
+    elif not len(episodes):
+        return y.copy()
+    else:
+        owner, lower, upper = _read_episodes(
+            flat, Table(episodes, subject, options), start, stop, merging
+        )
+    rows = flat.rows
+    if merging:
+        upper = upper + read_washout(washout, options)
+    lower, upper = aligned(flat, lower), aligned(flat, np.fmin(upper, rows.stop.max()))
+    events = _merged_ties(flat, owner, lower) if merging else flat.events
+    matched = pd.merge(
+        pd.DataFrame({"subject": owner, "episode": np.arange(len(owner))}),
+        pd.DataFrame({"subject": flat.subject, "row": np.arange(len(flat))}),
+    )
+    row, episode = matched["row"].to_numpy(), matched["episode"].to_numpy()
+    lower, upper = (
+        np.maximum(lower[episode], rows.start[row]),
+        np.minimum(upper[episode], rows.stop[row]),
+    )
+    removed = Spans(row, lower, upper).nonempty()
+    gaps = Spans.union(*map(np.append, removed, flat.spans.complement(rows.start, rows.stop)))
+    inside = gaps.locate(events.row, events.time) >= 0
+    if not merging:
+        refuse(
+            rows.subject[events.row[inside]],
+            "An event falls inside an episode",
+            "End the episode before it; or, if it is part of that episode, say washout=0.",
+        )
+    spans = gaps.complement(rows.start, rows.stop)
+    warn_of_emptied_subjects(flat, spans)
+    return pack_exact(rows, spans, events.take(~inside))
+
+
+def _merged_ties(flat: Histories, owner: Array, onset: Array) -> Events:
+    """The events, with those that come together at the start of an episode as one."""
+    events = flat.events
+    repeats = ~grouped.opens(grouped.pairs(events.row, events.time))
+    keys = grouped.pairs(flat.subject[events.row], events.time)
+    return events.take(~(repeats & np.isin(keys, grouped.pairs(owner, onset))))
+
+
+def _read_episodes(
+    flat: Histories, table: Table, start: Hashable, stop: Hashable, open_ended: bool
+) -> tuple[Array, Array, Array]:
+    remedy = "Fill them in; or, if such an episode lasts to the end of follow-up, say washout=0."
+    upper = table.times(stop, open_ended, remedy).copy()
+    ended = ~np.isnan(upper)
+    lower, upper[ended] = table.snap(table.times(start), upper[ended])
+    table.refuse(upper < lower, "An episode stops before it starts", "Check those rows.")
+    owner = frames.positions(table.labels, flat.labels)[table.subject]
+    table.refuse(owner < 0, "y has no rows", "Label subjects as y labels them.")
+    return owner, lower, upper

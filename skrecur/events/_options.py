@@ -1,0 +1,67 @@
+"""The options that the constructors share. `from_intervals` documents them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from skrecur._utils.frames import as_list
+from skrecur._utils.messages import check_choice
+from skrecur._utils.typing import Columns
+from skrecur.events._times import unit_length
+
+CONFIRMABLE = ("subject", "time", "stop", "where", "washout")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read a table. A constructor to which an option does not apply leaves its default."""
+
+    covariates: Columns = ()
+    baseline_count: Hashable | None = None
+    baseline_duration: Any = None
+    terminal: Hashable | None = None
+    terminal_value: Any = None
+    event_value: Any = None
+    censor_value: Any = None
+    where: Mapping[Hashable, Any] | None = None
+    origin: Any = None
+    unit: str | None = None
+    input_unit: str | None = None
+    first_day: int = 0
+    at_entry: str = "raise"
+    outside: str = "raise"
+    reference: Mapping[Hashable, Any] | None = None
+    missing: str = "keep"
+    sort: bool | None = True
+    confirm: Any = ()
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the shared options from a constructor's ``locals()``."""
+        return cls(**{k: v for k, v in arguments.items() if k in cls.__dataclass_fields__})
+
+    def __post_init__(self) -> None:
+        check_choice("at_entry", self.at_entry, ("raise", "count", "drop"))
+        check_choice("outside", self.outside, ("raise", "drop"))
+        check_choice("missing", self.missing, ("keep", "drop"))
+        for role in as_list(self.confirm):
+            check_choice("confirm", role, CONFIRMABLE)
+        if self.first_day not in (0, 1):
+            raise ValueError(f"first_day must be 0 or 1; got {self.first_day!r}.")
+        if self.sort not in (None, True, False):
+            raise ValueError(f"sort must be True or False; got {self.sort!r}.")
+        for name, example in (("reference", "{'arm': 'Placebo'}"), ("where", "{'AESER': 'Y'}")):
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise ValueError(f"{name} must map columns to values, as in {example}.")
+
+    def converted(self, numbers: Any) -> Any:
+        """Plain numbers of the table, in the unit of `y`."""
+        if self.input_unit is None:
+            return numbers
+        given, wanted = unit_length(self.input_unit, "input_unit"), unit_length(self.unit)
+        return numbers * given.total_seconds() / wanted.total_seconds()
+
+    @property
+    def day(self) -> float:
+        """One day in the unit of `y`; one step, if that unit is unknown."""
+        return unit_length("days") / unit_length(self.unit)

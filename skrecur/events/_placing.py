@@ -1,0 +1,107 @@
+"""Events at the edges of follow-up, and episodes that run together."""
+
+import re
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_number, counted, subjects
+from skrecur._utils.notes import LeftOutWarning, TableWarning, warn
+from skrecur._utils.typing import Array
+from skrecur.events._options import Options
+from skrecur.events._source import Table
+from skrecur.events._times import unit_length
+
+
+def place(
+    table: Table, owner: Array, time: Array, start: Array, stop: Array
+) -> tuple[Array, Array]:
+    """Apply ``outside=`` and ``at_entry=`` to events, given each subject's follow-up.
+
+    Returns a mask of the events to keep, and the times of all.
+    """
+    early, late = time <= start[owner], time > stop[owner]
+    keep = ~(early | late)
+    if keep.all():
+        return keep, time
+    at_entry, options = time == start[owner], table.options
+    for outside, problem in (
+        (early & ~at_entry, "An event comes before time 0 or entry"),
+        (late, "An event comes after the end of follow-up"),
+    ):
+        if options.outside == "raise":
+            table.refuse_subjects(
+                owner[outside],
+                problem,
+                "Check the dates and the origin. To leave out such events, say outside='drop'.",
+            )
+    _report(table, owner[~keep & ~at_entry], "outside follow-up")
+    if options.at_entry == "raise":
+        table.refuse_subjects(
+            owner[at_entry],
+            "An event falls at time 0 or at entry, which time at risk excludes,",
+            "If the origin's own date is day 1 of the study, say first_day=1. Otherwise say "
+            "at_entry='count' to move it later by half a step, or at_entry='drop' if it is what "
+            "qualified the subject for the study.",
+        )
+    if options.at_entry == "drop":
+        _report(table, owner[at_entry], "at entry")
+        return keep, time
+    table.refuse_subjects(
+        owner[at_entry & (stop[owner] == time)],
+        "There is an event but no time at risk",
+        "If the origin's own date is day 1 of the study, say first_day=1.",
+    )
+    # Half a day on, or halfway to the next time in the data, so that it stays the first.
+    known = np.unique(np.concatenate([start, stop, time[keep], [np.inf]]))
+    gap = known[np.searchsorted(known, time[at_entry], side="right")] - time[at_entry]
+    time = time.copy()
+    time[at_entry] += np.minimum(gap, options.day) / 2
+    return keep | at_entry, time
+
+
+def _report(table: Table, owner: Array, where: str) -> None:
+    if len(owner):
+        names = subjects(table.labels[np.sort(owner)])
+        warn(f"Left out {counted(len(owner), 'event')} {where}, of {names}.", LeftOutWarning)
+
+
+def check_first_day(table: Table, time: Array) -> None:
+    """Warn if ``first_day=1`` has moved numbers that may be study days already."""
+    options = table.options
+    if options.first_day and options.origin is None and not (time == options.day).any():
+        warn(
+            "first_day=1 adds a day to every time, as it should if they count from 0. If they are "
+            "study days already, as ADY is, say first_day=0; to confirm it, say origin=0.",
+            TableWarning,
+        )
+
+
+def read_washout(washout: Any, options: Options) -> float:
+    """A number in the table's unit, or a duration such as ``"7 days"``, in the unit of `y`."""
+    if isinstance(washout, np.timedelta64):
+        washout = pd.Timedelta(washout)
+    if isinstance(washout, str):
+        if not (parts := re.fullmatch(r"\s*(\d+\.?\d*)\s*([A-Za-z]+)\s*", washout)):
+            raise ValueError(
+                f"washout= takes a number, or a time such as '7 days'; got {washout!r}."
+            )
+        washout = float(parts[1]) * unit_length(parts[2], "The unit of washout=")
+    if isinstance(washout, timedelta):
+        length = washout / unit_length(options.unit)
+        check_number("washout=", length)
+        return length
+    check_number("washout=", washout)
+    return float(options.converted(washout))
+
+
+def first_of_episodes(owner: Array, onset: Array, over: Array) -> Array:
+    """Mark the episodes that start after every earlier one of the subject is over."""
+    order = grouped.order_by(owner, onset)
+    reach = pd.Series(over[order]).groupby(owner[order]).cummax().to_numpy()
+    first = np.empty(len(owner), dtype=bool)
+    first[order] = onset[order] > grouped.previous(owner[order], reach, -np.inf)
+    return first

@@ -1,0 +1,142 @@
+"""A subject column that joins different subjects, or divides one."""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import listing
+from skrecur._utils.names import suggests
+from skrecur._utils.typing import Array
+from skrecur.events._source import Table
+from skrecur.events._times import parse_numbers
+
+_SITE = (
+    r"^((study|trial) )?(site|cent(er|re)|study|trial|country)( ?(id|no|number|num|code|name))?$"
+)
+_PERSON = (
+    r"^(id|u?subj(ect)?|pat(ient)?|pt|p|participant|person|child|animal|rat|unit|engine|machine"
+    r"|vehicle)( ?(id|no|nr|num|number))?$"
+)
+_ROW = r"^$|^(unnamed 0|column 1|x|v 1|index|row|obs|n)( ?(names?|no|number|num|id))?$"
+# A pattern of the whole table shows in its first subjects, however large it is.
+_SUBJECTS_SEEN = 400
+
+
+def row_numbers(table: Table, start: Array | None = None, stop: Array | None = None) -> None:
+    """Every row is its own subject, yet rows seem to belong together."""
+    if len(table.labels) < len(table) or len(table) < 4 or len(table.names) > 1:
+        return
+    seen = ""
+    if start is not None and stop is not None:
+        goes_on = ((start[1:] == stop[:-1]) & (start[1:] > 0)).sum()
+        if goes_on >= max(2, 0.8 * (start > 0).sum()) and (start > 0).mean() < 0.99:
+            seen = f"{goes_on:,} rows start where the row before them stops"
+    others = [name for name in table.frame.columns if suggests(name, _PERSON)]
+    for name in others if _counts_rows(table) else ():
+        values = table.column(name)
+        if 2 < values.nunique() < values.count() and name not in frames.as_list(
+            table.options.covariates
+        ):
+            seen = f"column {name!r} repeats its values"
+    if seen:
+        table.suspect(
+            "subject",
+            f"Every row was taken for a subject of its own, but {seen}. A row number given as the "
+            "subject makes standard errors too small: name the real one with subject=.",
+        )
+
+
+def _counts_rows(table: Table) -> bool:
+    if suggests(table.names[0], _ROW):
+        return True
+    numbers = parse_numbers(pd.Series(table.labels[table.subject]))
+    return bool(np.ptp(numbers) == len(table) - 1)
+
+
+class _Division(NamedTuple):
+    """The subjects as another column divides them, on the lines that are looked at."""
+
+    name: Hashable
+    piece: Array
+    divided: int
+    # How many subjects have pieces that overlap in time.
+    interleaved: int
+
+
+def _divisions(table: Table, lines: Array, time: Array, blocks: Array) -> Iterator[_Division]:
+    subject = table.subject[lines]
+    order, size = np.lexsort((time, subject)), subject.max() + 1
+    names = [name for name in pd.unique(pd.Index(table.frame.columns)) if name not in table.names]
+    for name in [*names, None]:
+        try:
+            codes = blocks if name is None else pd.factorize(table.column(name).iloc[lines])[0]
+        except (TypeError, ValueError):
+            # Lists and repeated names can be no part of an id.
+            continue
+        piece = pd.factorize(codes * size + subject)[0]
+        pieces = np.bincount(subject[np.unique(piece, return_index=True)[1]], minlength=size)
+        if codes.min() >= 0 and pieces.max() > 1:
+            runs = np.bincount(subject[order][grouped.opens(piece[order])], minlength=size)
+            yield _Division(name, piece, (pieces > 1).sum(), (runs > pieces).sum())
+
+
+def _first_subjects(table: Table, time: Array) -> tuple[Array, Array, Array]:
+    """Some lines, their times, and the blocks of the table in which one id's time runs on."""
+    lines = np.flatnonzero(table.subject < _SUBJECTS_SEEN)
+    time = time[lines]
+    fresh = grouped.opens(table.subject[lines]) | (time < np.roll(time, 1))
+    return lines, time, np.cumsum(fresh) - 1
+
+
+def reused_ids_in_log(table: Table, time: Array, closing: Array) -> None:
+    """Ids that fall into several histories, each with its own closing row."""
+    if closing.sum() <= len(table.labels):
+        return
+    lines, time, blocks = _first_subjects(table, time)
+    closing, size = closing[lines], min(len(table.labels), _SUBJECTS_SEEN)
+    for name, piece, divided, interleaved in _divisions(table, lines, time, blocks):
+        last = grouped.largest(piece, time, piece.max() + 1)[piece]
+        closed = (np.bincount(piece, closing) == 1).all() and (time == last)[closing].all()
+        by_site = name is not None and suggests(name, _SITE)
+        if closed and (interleaved >= 2 or (by_site and (interleaved or divided > size / 2))):
+            return _suspect_reuse(table, name, "each with its own closing row")
+
+
+def reused_ids_in_visits(table: Table, time: Array) -> None:
+    """Ids that fall into several runs of visits over the same time."""
+    if len(table) < 2 * len(table.labels):
+        return
+    lines, time, blocks = _first_subjects(table, time)
+    in_blocks = len(np.unique(table.subject[lines])) < blocks[-1] + 1 <= len(lines) / 2
+    if not (in_blocks or any(suggests(name, _SITE) for name in table.frame.columns)):
+        return
+    for name, piece, divided, interleaved in _divisions(table, lines, time, blocks):
+        by_site = suggests(name, _SITE) and interleaved > divided / 2
+        if name is not None and interleaved >= 2 and (by_site or np.array_equal(piece, blocks)):
+            return _suspect_reuse(table, name, "whose visits cover the same time")
+
+
+def reused_ids_by_name(table: Table, eventless: Array) -> None:
+    """A site that describes even the subjects without events, yet differs within an id."""
+    for name in table.frame.columns:
+        if suggests(name, _SITE) and name not in table.names:
+            codes = pd.factorize(table.column(name))[0]
+            filled = not frames.is_blank(table.column(name)).any()
+            own = (
+                eventless.any()
+                and not np.isin(codes[eventless], codes[~eventless], invert=True).all()
+            )
+            if filled and own and (codes != codes[table.first_lines][table.subject]).any():
+                return _suspect_reuse(table, name, "which were joined")
+
+
+def _suspect_reuse(table: Table, name: Hashable, detail: str) -> None:
+    where = "in separate parts of the table" if name is None else f"one for each value of {name!r}"
+    table.suspect(
+        "subject",
+        f"An id in {listing(table.names)} seems to stand for several histories, {where}, {detail}. "
+        "If ids start again at each site, list both columns in subject=.",
+    )

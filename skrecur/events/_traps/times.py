@@ -1,0 +1,162 @@
+"""Counts and times that are read against the wrong stretch of time."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skrecur._utils import grouped
+from skrecur._utils.names import suggests
+from skrecur._utils.notes import TableWarning, warn
+from skrecur._utils.typing import Array
+from skrecur.events._source import Table
+from skrecur.events._times import parse_numbers
+
+_PERIOD = r"a?period|a?visit(n|num)?|cycle|interval|epoch|phase|wave|round|year|quarter|month|week"
+_LENGTH = r"length|duration|dur|exposure|at risk|(person|patient) ?(time|years|months|days)"
+_DAY = r"a?dy|a?dt|(study)?day|\w*date"
+
+
+def running_totals(table: Table, name: Hashable, order: Array, length: Array, count: Array) -> None:
+    """Counts that never fall within a subject, which chance is unlikely to explain."""
+    lines = order[~np.isnan(count[order]) & (length[order] > 0)]
+    subject, count, length = table.subject[lines], count[lines], length[lines]
+    later = np.flatnonzero(~grouped.opens(subject))
+    before, after = count[later - 1], count[later]
+    if (after < before).any() or not (after > before).any():
+        return
+    place = grouped.expand(np.unique(subject, return_counts=True)[1])[1]
+    exposure = np.bincount(place, length)
+    rate = np.bincount(place, count) / exposure
+
+    def chance(mean: Array) -> float:
+        """The log chance of no fall, if two neighbours divide their sum as their means do."""
+        total, both = before + after, np.maximum(mean[later - 1] + mean[later], 1e-300)
+        no_fall = special.bdtr(total // 2, total.astype(np.int64), mean[later - 1] / both)
+        return float(np.log(no_fall.clip(1e-300)).sum())
+
+    # A rate that rises makes counts rise too, so the first test allows for the trend that is seen.
+    # Large totals hide in such a trend, but their differences then have a level rate.
+    differences = np.bincount(place, count - grouped.previous(subject, count, 0.0)) / exposure
+    level = np.allclose(
+        differences[:4], differences[:4].mean(), rtol=0.5 if len(rate) > 2 else 0.15
+    )
+    if (
+        (suggests(name, r"cum\w*|running|so far|to date") and len(later) > 2)
+        or chance(rate[place] * length) < np.log(0.2 if suggests(name, "totals?") else 0.005)
+        or (level and chance(length) < np.log(0.003))
+    ):
+        warn(
+            f"Column {name!r} never falls within a subject, over {len(later):,} steps, as running "
+            "totals do; but each was counted as new events. Say cumulative=True if they are "
+            "totals so far, or cumulative=False if they are not.",
+            TableWarning,
+        )
+
+
+def period_lengths(table: Table, name: Hashable, order: Array, time: Array) -> None:
+    """Visit times that do not follow the order of the periods, or of the table."""
+    subject = table.subject[order]
+    later = ~grouped.opens(subject)
+    if not later.any():
+        return
+    several = np.bincount(subject) > 1
+
+    def share_falling(values: Array) -> float:
+        return len(np.unique(subject[later & (values < np.roll(values, 1))])) / several.sum()
+
+    seen = "is named like a length of time" if suggests(name, _LENGTH) else ""
+    in_order = False
+    for other in table.frame.columns:
+        if other != name and suggests(other, _PERIOD):
+            number = _period_numbers(table, other)[order]
+            if _numbers_rows(subject, number) and share_falling(number) >= 0.3:
+                seen = f"does not rise with {other!r}"
+            in_order |= bool((number > np.roll(number, 1))[later].all())
+    # Visits spread over follow-up; lengths are all much alike, and in no order.
+    first, last = (time[order][end(subject)][several] for end in (grouped.opens, grouped.closes))
+    alike = several.sum() >= 3 and (first > 0.7 * last).mean() > 0.5
+    grouped_rows = grouped.opens(table.subject).sum() == len(table.labels)
+    unordered = min(share_falling(order), share_falling(-order)) >= 0.2
+    if alike and grouped_rows and unordered and not (seen or in_order):
+        seen = "rises and falls down a subject's rows, among values that are much alike"
+    if seen:
+        table.suspect(
+            "stop",
+            f"Column {name!r} {seen}, but was read as the time of each visit. If it is each "
+            "period's length, use from_counts.",
+        )
+
+
+def _period_numbers(table: Table, name: Hashable) -> Array:
+    codes, distinct = pd.factorize(table.column(name))
+    if len(distinct) > 1000:
+        return np.full(len(table), np.nan)
+    digits = pd.Series(distinct).astype(str).str.extract(r"(\d+(?:\.\d+)?)", expand=False)
+    return np.append(parse_numbers(digits), np.nan)[codes]
+
+
+def _numbers_rows(subject: Array, number: Array) -> bool:
+    """Whether nearly all subjects have consecutive numbers."""
+    size, rows = subject[-1] + 1, np.bincount(subject)
+    if np.isnan(number).any() or len(np.unique(grouped.pairs(subject, number))) < len(number):
+        return False
+    low, high = (f(subject, number, size) for f in (grouped.smallest, grouped.largest))
+    return bool((high - low == rows - 1)[rows > 1].mean() >= 0.8)
+
+
+def absent_days(table: Table, name: Hashable, order: Array, time: Array, count: Array) -> None:
+    """Rows at a regular step with some absent, where a count does not cover the absent ones."""
+    lines = order[~np.isnan(count[order]) & (time[order] > 0)]
+    length = (time[order] - grouped.previous(table.subject[order], time[order], 0.0))[
+        np.isin(order, lines)
+    ]
+    subject, stop, count = table.subject[lines], time[lines], count[lines]
+    if not len(lines):
+        return
+    steps = length / length.min()
+    long = steps > 1.5
+    if not long.any() or (np.abs(steps - steps.round()) > 1e-6).any():
+        return
+    # A long panel in everyone's schedule is a design. One that passes others' rows is a hole.
+    visits = np.unique(stop)
+    inside = np.searchsorted(visits, stop) - np.searchsorted(
+        visits, stop - length + length.min() / 2
+    )
+    hole = long & (inside > 0)
+    in_days = suggests(name, _DAY) or table.column(name).dtype.kind == "M"
+    daily = in_days and np.isclose(length.min(), table.options.day)
+    if daily and long.mean() <= (0.6 if hole.any() else 0.25):
+        seen = "has a row per day, with days absent"
+    elif long.mean() <= 0.6 and _too_few_events(subject, length, count, hole):
+        seen = "runs at a regular step with rows absent, and the counts after them are no larger"
+    else:
+        return
+    table.suspect(
+        "stop",
+        f"Column {name!r} {seen}. Each count was taken to cover the absent time before it too. If "
+        "that time was not observed, name each row's start with start=; for a row per day, use "
+        "from_diary.",
+    )
+
+
+def _too_few_events(subject: Array, length: Array, count: Array, hole: Array) -> bool:
+    """Whether the long panels have far less than their share of each subject's events."""
+    share = np.bincount(subject, length * hole) / np.maximum(np.bincount(subject, length), 1e-300)
+    total = np.bincount(subject, count)
+    expected, variance = total @ share, total @ (share * (1 - share))
+    return bool(count @ hole < min(0.7 * expected, expected - 4.5 * np.sqrt(variance)))
+
+
+def washout_unit(table: Table, given: Any, washout: float, follow_up: Array) -> None:
+    """A washout that was meant in days, and read in a longer unit."""
+    options = table.options
+    plain = isinstance(given, int | float | np.number) and options.input_unit is None
+    if plain and options.day < 1 and washout > follow_up.max() / 4:
+        table.suspect(
+            "washout",
+            f"The washout was read as {washout:g} {options.unit}, much of the whole follow-up. "
+            f"For days, say washout='{washout:g} days'.",
+        )

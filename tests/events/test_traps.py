@@ -1,0 +1,108 @@
+"""Ordinary slips warn, the option that settles each silences it, and clean tables stay quiet."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skrecur import AndersenGillRate, GEEPoissonCounts, datasets, events
+from skrecur.events import TableWarning
+from tests.helpers import CASES, build
+from validation import traps
+
+TOTALS = pd.read_csv(CASES / "tables/unsorted_ids.csv")
+ROLES = {"subject": "id", "stop": "days", "count": "n"}
+
+
+def ratio(*arguments):
+    return GEEPoissonCounts().fit(*arguments).summary()["ratio"].iloc[1]
+
+
+def test_sorting_a_row_per_subject_warns():
+    with pytest.warns(TableWarning, match="'S1', 'S2'.*'S7', 'S2'.*sort=False"):
+        events.from_panels(TOTALS, **ROLES)
+    assert events.from_panels(TOTALS, **ROLES, sort=True)[1]["subject"][0] == "S1"
+    y = events.from_panels(TOTALS, **ROLES, sort=False)[1]
+    assert ratio(TOTALS[["arm"]], y) == pytest.approx(0.778, abs=5e-4)
+    assert ratio(TOTALS[["arm"]], y, TOTALS["w"]) == pytest.approx(0.306, abs=5e-4)
+
+
+def test_a_row_per_period_keeps_its_place():
+    frame = pd.DataFrame(
+        {"id": [2, 1, 2, 1], "start": [5, 5, 0, 0], "x": [1, 2, 3, 4]}, list("abcd")
+    )
+    X, y = build(frame.assign(stop=frame["start"] + 5, event=0), ["x"], sort=False)
+    assert X.equals(frame[["x"]]) and y["subject"].tolist() == [2, 1, 2, 1]
+    assert build(frame.assign(stop=frame["start"] + 5, event=0), sort=False)[1][
+        "subject"
+    ].tolist() == [2, 1]
+
+
+def test_weights_and_clusters_are_matched_by_label():
+    X, y = events.from_panels(TOTALS, **ROLES, covariates=["arm"], sort=True)
+    assert ratio(X, y, TOTALS.set_index("id")["w"]) == pytest.approx(0.306, abs=5e-4)
+    with pytest.raises(ValueError, match="lacks subject 'S7'"):
+        ratio(X, y, TOTALS.set_index("id")["w"][1:])
+    with pytest.warns(
+        TableWarning, match="X is indexed by the subjects of y, but in another order"
+    ):
+        ratio(TOTALS.set_index("id")[["arm"]], y)
+    cgd = datasets.load_cgd()
+    X, y = events.cut_at(cgd.data[["age"]], cgd.target, [100])
+    people = cgd.frame.drop_duplicates("id").set_index("id").sample(frac=1, random_state=0)
+    weight, centre = people["height"], people["center"]
+    expected = AndersenGillRate().fit(
+        X[["age"]], y, *(s[y["subject"]].to_numpy() for s in (weight, centre))
+    )
+    piped = make_pipeline(StandardScaler(), AndersenGillRate())
+    piped.fit(
+        X[["age"]], y, andersengillrate__sample_weight=weight, andersengillrate__cluster=centre
+    )
+    assert_allclose(piped[-1].summary()["z"], expected.summary()["z"])
+    assert expected.score(X[["age"]], y, weight) == expected.score(
+        X[["age"]], y, weight[y["subject"]]
+    )
+
+
+def test_an_index_that_contradicts_that_of_x_warns():
+    X, y = datasets.load_bladder(return_X_y=True)
+    X, weight, order = X[["number"]], X["size"], np.random.default_rng(0).permutation(len(y))
+    for arguments in ((X, y, weight.iloc[order]), (X.iloc[order], y[order], weight)):
+        with pytest.warns(TableWarning, match="index of sample_weight is not that of X"):
+            AndersenGillRate().fit(*arguments)
+    for covariates in (X, X.to_numpy()):
+        scores = cross_val_score(
+            AndersenGillRate(), covariates, y, params={"sample_weight": weight}
+        )
+        assert np.isfinite(scores).all()
+
+
+@pytest.mark.parametrize("name", traps.SLIPS)
+def test_slips_in_simulated_tables_warn(name):
+    assert all(traps.warns(traps.SLIPS[name], np.random.default_rng(s), 80) for s in range(3))
+
+
+@pytest.mark.parametrize("name", traps.CLEAN)
+def test_clean_simulated_tables_are_quiet(name):
+    assert not any(traps.warns(traps.CLEAN[name], np.random.default_rng(s), 30) for s in range(5))
+
+
+def test_advice_for_a_log_is_safe_to_follow():
+    log = pd.DataFrame({"id": [1, 1, 2], "day": [3, 9, None], "status": [1, 0, 0]})
+    roles = {"subject": "id", "time": "day", "event": "status"}
+    with pytest.raises(ValueError, match="A subject without events must stay"):
+        events.from_event_log(log, **roles)
+    backwards = log.assign(day=[3, 9, 7], status=[0, 1, 1])
+    with pytest.raises(ValueError, match="if 1 means censored, say censor_value=1"):
+        events.from_event_log(backwards, **roles)
+    with pytest.raises(ValueError, match=r"status means no event \(1\)"):
+        events.from_event_log(backwards.assign(status=[0, 0, 1]), **roles, censor_value=1)
+
+
+def test_closing_rows_beside_a_follow_up_column():
+    log = pd.DataFrame({"id": [1, 1, 2, 3, 4], "day": [3, 9, 7, 5, 6], "end": [9, 9, 7, 5, 6]})
+    with pytest.warns(TableWarning, match="closing rows"):
+        events.from_event_log(log, subject="id", time="day", follow_up="end")
