@@ -33,7 +33,7 @@ images: $(VENV)/docs.installed
 check-install: $(VENV)/build.installed
 	$(ONE_THREAD) $(BIN)/python tools/check_install.py
 
-fuzz: $(VENV)/core.installed
+fuzz: $(VENV)/explorer.installed
 	$(BIN)/python tools/fuzz_reader.py
 
 benchmark: $(VENV)/benchmark.installed
@@ -45,6 +45,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.diaries
 	$(BIN)/python -m benchmarks.explorer
 	$(BIN)/python -m benchmarks.tables
+	$(BIN)/python -m benchmarks.files
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill

@@ -66,7 +66,7 @@ def _read(digest: str, options: dict[str, Any], _content: bytes) -> tuple[pd.Dat
 
 def choose_source() -> Source:
     """An upload, or else a bundled set."""
-    upload = st.sidebar.file_uploader("Your file: CSV, Excel, Parquet, SAS or Stata")
+    upload = st.sidebar.file_uploader("Your file: CSV, Excel, Parquet, SAS, Stata or SPSS")
     if upload is None:
         loader, unit, covariates = BUNDLED[st.sidebar.selectbox("Or a bundled study", BUNDLED)]
         X, y = getattr(datasets, loader)(return_X_y=True)
@@ -89,6 +89,10 @@ def choose_source() -> Source:
             "sheet": st.text_input("sheet", placeholder="The first") or None,
             "encoding": st.text_input("encoding", placeholder="Detect") or None,
             "keep_case": st.checkbox("keep_case") or None,
+            "keep_types": st.checkbox("keep_types", True),
+            "missing_values": st.text_input("missing_values", placeholder="NA . null").split()
+            or None,
+            "latest_year": st.number_input("latest_year", 1900, 2200, None, placeholder="Today"),
         }
     options = {name: value for name, value in options.items() if value is not None}
     digest = hashlib.sha256(upload.getvalue()).hexdigest()

@@ -1,15 +1,21 @@
-"""Fuzz the file reader's own parsing: python tools/fuzz_reader.py [seconds] [seed].
+"""Fuzz the file reader: python tools/fuzz_reader.py [seconds] [seed].
 
 Every input must give a table or a plain ValueError, within a second or two.
 """
 
 import random
 import sys
+import tempfile
 import time
 import traceback
 import warnings
+from functools import cache
+from pathlib import Path
 
-from skrecur.io import read_table
+import pandas as pd
+import pyreadstat
+
+from skrecur.io import _shortcut, _text, read_table
 
 CELLS = [
     *["", " ", "NA", ".", "yes", "No", "TRUE", "007", "0", "1", "-1", "+2", "1.5", "1,5", "1,234"],
@@ -45,6 +51,18 @@ CELLS = [
         "=1",
         "column 1",
     ],
+    *[
+        "#DIV/0!",
+        ".a",
+        "\\N",
+        '"NA"',
+        "Total",
+        "days",
+        "03.04.30",
+        "3020-01-01",
+        "-Inf",
+        "1/1/24 13:00 PM",
+    ],
 ]
 OPTIONS = {
     "separator": [",", ";", "tab", "|", " ", '"', "ab", ""],
@@ -54,6 +72,9 @@ OPTIONS = {
     "encoding": ["utf-8", "utf-16", "cp1251", "hex", "none"],
     "text_columns": [["a"], ["b", "z"]],
     "keep_case": [True],
+    "keep_types": [True, False],
+    "missing_values": [[], ["NA", -1], ["1,5", "yes"]],
+    "latest_year": [1999, 2050],
 }
 
 
@@ -68,6 +89,27 @@ def case(rng: random.Random) -> tuple[bytes, dict]:
         at = rng.randint(0, len(data))
         data[at : at + rng.randint(0, 3)] = rng.randbytes(rng.randint(0, 2))
     return bytes(data), {k: rng.choice(v) for k, v in OPTIONS.items() if rng.random() < 0.1}
+
+
+def damaged(rng: random.Random) -> tuple[bytes, dict]:
+    """A file of another format, with a few bytes changed or its end cut off."""
+    data = bytearray(rng.choice(samples()))
+    for _ in range(rng.choice([0, 1, 1, 3, 10])):
+        data[rng.randrange(len(data))] = rng.choice([0, 1, 32, 127, 255, rng.randrange(256)])
+    options = {k: rng.choice(v) for k, v in OPTIONS.items() if rng.random() < 0.1}
+    return bytes(data[: rng.randrange(len(data))] if rng.random() < 0.1 else data), options
+
+
+@cache
+def samples() -> list[bytes]:
+    """The test files, and two with labels and dates."""
+    folder = Path(__file__).parents[1] / "tests" / "data" / "cases" / "files"
+    table = pd.DataFrame({"a": [1, 2], "b": ["x", "NA"], "c": pd.to_datetime(["2024-01-02", None])})
+    with tempfile.TemporaryDirectory() as temporary:
+        made = [Path(temporary, name) for name in ("a.sav", "a.dta")]
+        for write, path in zip((pyreadstat.write_sav, pyreadstat.write_dta), made, strict=True):
+            write(table, str(path), variable_value_labels={"a": {1: "low", 2: "high"}})
+        return [path.read_bytes() for path in sorted(folder.iterdir()) + made]
 
 
 def fault(data: bytes, options: dict) -> str | None:
@@ -95,7 +137,9 @@ def main(seconds: int = 180, seed: int = 0) -> int:
     """Print one example of each kind of fault."""
     rng, end, found, tried = random.Random(seed), time.monotonic() + seconds, set(), 0
     while time.monotonic() < end:
-        (data, options), tried = case(rng), tried + 1
+        (data, options), tried = rng.choice([case, case, damaged])(rng), tried + 1
+        # Half of the inputs take the path of large files.
+        _text.SHORTEST_FOR_ARROW = _shortcut.SHORTEST = 1 if tried % 2 else 10**9
         if (kind := fault(data, options)) and kind not in found:
             found.add(kind)
             print(kind, data[:200], options)

@@ -53,7 +53,7 @@ class Overview:
             if values.isna().all():
                 continue
             levels = frames.levels([values.dropna()])[1].tolist()
-            if values.dtype.kind == "O":
+            if values.dtype.kind in "OU":
                 references[name] = levels[0]
             elif arm is not None and name == arm.name and levels != [0, 1]:
                 coded[name] = levels

@@ -48,11 +48,11 @@ def as_list(names: Columns | None) -> list[Any]:
     return list(names) if pd.api.types.is_list_like(names) else [names]  # type: ignore[call-overload]
 
 
-def column(frame: Frame, name: Hashable) -> pd.Series:
+def column(frame: Frame, name: Hashable, title: str = "The table") -> pd.Series:
     """One column as a pandas series."""
     if not isinstance(name, Hashable) or name not in frame.columns:
         raise ValueError(
-            f"The table has no column {name!r}. Give the name of one of its columns: "
+            f"{title} has no column {name!r}. Give the name of one of its columns: "
             f"{listing(list(frame.columns), 30)}."
         )
     if not isinstance(frame, pd.DataFrame):
@@ -60,12 +60,26 @@ def column(frame: Frame, name: Hashable) -> pd.Series:
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"The table has several columns named {name!r}. Rename all but one.")
-    return values
+    return _from_dictionary(values) if _is_dictionary(values.dtype) else values
+
+
+def _is_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+
+
+def _from_dictionary(values: pd.Series) -> pd.Series:
+    """Arrow's form of a categorical column, as pandas' own."""
+    chunks = values.array.__arrow_array__().unify_dictionaries()
+    return pd.Series(chunks.to_pandas().array, values.index, name=values.name)
 
 
 def to_pandas(frame: Frame) -> pd.DataFrame:
     """A pandas frame with the same columns."""
     if isinstance(frame, pd.DataFrame):
+        if arrow := [i for i, dtype in enumerate(frame.dtypes.tolist()) if _is_dictionary(dtype)]:
+            frame = frame.copy(deep=False)
+            for position in arrow:
+                frame.isetitem(position, _from_dictionary(frame.iloc[:, position]).array)
         return frame
     return pd.DataFrame({name: column(frame, name) for name in frame.columns})
 
@@ -118,7 +132,7 @@ def positions(labels: Array, known: Array) -> Array:
 
 def is_blank(values: pd.Series) -> Array:
     """Marks the cells that are missing, or hold only spaces, as SAS leaves empty text."""
-    if values.dtype.kind != "O":
+    if values.dtype.kind not in "OU":
         return np.asarray(values.isna())
     codes, distinct = pd.factorize(values)
     blank = [isinstance(value, str) and not value.strip() for value in distinct.tolist()]
@@ -135,15 +149,26 @@ def _meaning(value: Any) -> Any:
         return text
 
 
-def among(distinct: Array, wanted: Any) -> Array:
+def among(distinct: Array, wanted: Any, loosely: bool = False) -> Array:
     """Mark the distinct values of a column that are among the wanted ones.
 
-    One that does not occur as given may be in another case, or be text for a number, yes or no.
+    One that does not occur as given, or `loosely` any, also matches in another case, or as text
+    for a number, yes or no.
     """
     found = np.zeros(len(distinct), dtype=bool)
     for value in as_list(wanted):
         same = [bool(code == value) for code in distinct]
-        if not any(same):
+        if loosely or not any(same):
             same = [bool(_meaning(code) == _meaning(value)) for code in distinct]
         found |= np.array(same, dtype=bool)
     return found
+
+
+def require_more_than_a_flag(name: Hashable, values: pd.Series) -> None:
+    """Refuse to call the empty cells of a column missing, if it only ever says yes."""
+    filled = np.asarray(values[~is_blank(values)].unique(), dtype=object)
+    if len(filled) == 1 and among(filled, 1).all():
+        raise ValueError(
+            f"Column {name!r} holds only {listing(filled)} and missing values. If an empty cell "
+            "means no, write that in, as N or 0."
+        )

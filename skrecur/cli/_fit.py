@@ -14,7 +14,9 @@ from skrecur._utils.frames import column as column_of
 from skrecur._utils.notes import Note
 from skrecur.cli import _flags
 from skrecur.cli._printing import overview_text, show, summary_text
-from skrecur.io import _limits, read_table
+from skrecur.io import _limits
+from skrecur.io._formats import SheetWarning
+from skrecur.io._read import read_and_convert, warn_of_converted
 
 # The first of these flags that is given tells the layout.
 _MARKS = {
@@ -43,6 +45,8 @@ def fit(given: dict[str, Any], notes: list[Note]) -> str:
     _check_layout(layout, roles)
     _check_accepted(options, getattr(skrecur, estimator), f"--model {given['model']}")
     frames = _read(given, among(_flags.FILE_OPTIONS), layout == "tables")
+    if layout == "tables" and "event_file" not in given:
+        notes[:] = [note for note in notes if note.category is not SheetWarning]
     for name in given.get("categorical", []):
         frames[0][name] = column_of(frames[0], name).astype("category")
     aside = among(["cluster", "weight"])
@@ -74,14 +78,22 @@ def _read(given: dict[str, Any], options: dict[str, Any], two_tables: bool) -> l
     first = sys.stdin.buffer.read(_limits.MOST_BYTES + 1) if given["file"] == "-" else given["file"]
     sources = [(first, options)]
     if two_tables:
-        one_file = "event_file" not in given
-        sources = [
-            (first, {"sheet": 0} | options if one_file else options),
-            (given.get("event_file", first), options | {"sheet": given.get("event_sheet")}),
-        ]
+        sheet = {"sheet": given.get("event_sheet")}
+        sources.append((given.get("event_file", first), options | sheet))
     # Columns take the spelling of the flags, so the output does not depend on the file's.
     named = [name for key in _flags.COLUMN_OPTIONS for name in _flags.names_in(given.get(key))]
-    frames = [read_table(s, text_columns=given.get("subject", ()), **own) for s, own in sources]
+    frames, converted = zip(
+        *(read_and_convert(s, text_columns=given.get("subject"), **own) for s, own in sources),
+        strict=True,
+    )
+    if "keep_types" not in given:
+        categories = [
+            *given.get("categorical", []),
+            *given.get("reference", []),
+            *given.get("strata", []),
+        ]
+        slopes = set(given.get("covariates", [])) - set(categories)
+        warn_of_converted(sorted(n for n in slopes if find_column(frames[0], n) in converted[0]))
     return [frame.rename(columns={find_column(frame, n): n for n in named}) for frame in frames]
 
 

@@ -5,7 +5,7 @@ import csv
 from typing import Any
 
 LAYOUT_HELP = """\
-Fit a model to a CSV, TSV, Excel, Parquet, SAS or Stata file, and print its summary.
+Fit a model to a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file, and print its summary.
 The flags that you give say which layout the file has:
 
   start-stop rows      --subject --start --stop --event
@@ -146,18 +146,27 @@ SECOND_TABLE: dict[str, tuple[Any, str]] = {
     "event_sheet": (str, "the sheet of events, in that file or in the first"),
 }
 FILE_OPTIONS: dict[str, tuple[Any, str]] = {
-    "sheet": (str, "the name of the workbook's sheet"),
+    "sheet": (str, "a workbook's sheet, or a transport file's member"),
     "header_row": (int, "the row of column names, counted from 1"),
     "separator": (str, "the character between cells, or tab"),
     "decimal": (str, "the decimal mark, where it is ambiguous"),
     "day_first": (_SWITCH, "01/02/2024 is in February"),
     "encoding": (str, "such as cp1251"),
     "keep_case": (_SWITCH, "labels that differ in case are different"),
+    "keep_types": (_SWITCH, "numbers that the file declares as text stay text"),
+    "missing_values": (names, "the codes of a missing value, in place of NA and its like"),
+    "latest_year": (int, "the last year that two digits can stand for"),
 }
 OPTIONS = ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS
+_CHOICES = {
+    "first_day": [0, 1],
+    "at_entry": ["raise", "count", "drop"],
+    "outside": ["raise", "drop"],
+}
 # The flags that set a switch to False.
 OPPOSITES = {
     "cumulative": ("--not-cumulative", "counts are new events, even if they never fall"),
+    "keep_types": ("--convert-types", "they become numbers, without a warning"),
     "day_first": ("--month-first", "01/02/2024 is in January"),
 }
 COLUMN_OPTIONS = [
@@ -207,6 +216,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
             how: dict[str, Any] = (
                 {"type": reader, "metavar": "X"} if reader else {"action": "store_true"}
             )
+            how |= {"choices": _CHOICES[name]} if name in _CHOICES else {}
             how |= {"action": "extend"} if reader is labels_by_column else {}
             group.add_argument(flag(name), help=text, default=None, **how)
             if name in OPPOSITES:

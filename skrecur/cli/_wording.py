@@ -19,6 +19,7 @@ _PHRASES = {
     "sample_weight": "--weight",
     "Convert it with pandas.to_datetime(..., format='%Y%m%d')": "Write them as YYYY-MM-DD",
     ", or load it yourself with pandas": "",
+    "give the column a categorical type": "name the column in --categorical",
     "or to a categorical type": "or name it in --categorical",
     " from X, as OneHotEncoder(drop='first') does for a one-hot block": " from --covariates",
     "Add it to the covariates. In a pipeline, use the name that the step before gives it under "

@@ -51,7 +51,8 @@ def arrange(table: Table, y: Array, source: Array) -> tuple[pd.DataFrame, Array]
 def _complete_subjects(table: Table, X: pd.DataFrame, source: Array) -> Array:
     blank = {name: mask for name, values in X.items() if (mask := frames.is_blank(values)).any()}
     complete = np.ones(len(table.labels), dtype=bool)
-    for mask in blank.values():
+    for name, mask in blank.items():
+        frames.require_more_than_a_flag(name, X[name])
         complete[table.subject[source[mask]]] = False
     if not complete.any():
         raise ValueError(f"Every subject lacks one of {listing(blank)}. Use fewer covariates.")

@@ -52,7 +52,7 @@ def describe(y: Array, by: ArrayLike | None = None) -> pd.DataFrame:
 def arm_column(frame: pd.DataFrame) -> pd.Series | None:
     """The column that is named like the arms, or else the first with a few categories."""
     named = [i for i, name in enumerate(frame.columns) if suggests(name, _ARM)]
-    for position in named or [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "Ob"]:
+    for position in named or [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OUb"]:
         values = frame.iloc[:, position]
         # Cells that cannot be hashed get their own error when the column is coded.
         with suppress(TypeError):

@@ -1,6 +1,7 @@
 """Take episodes out of the time at risk of an event array."""
 
 from collections.abc import Hashable
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from skrecur._utils import frames, grouped
 from skrecur._utils.messages import refuse
+from skrecur._utils.notes import TableWarning, warn
 from skrecur._utils.typing import Array, Columns, Frame
 from skrecur.events._array import Histories, pack_exact
 from skrecur.events._options import Options
@@ -71,9 +73,12 @@ def remove_episodes(
         raise ValueError("Give either a table of episodes or a duration.")
     if episodes is None:
         owner, lower = flat.subject[flat.events.row], flat.events.time
-        if options != Options():
+        knows_unit = True
+        needs_unit = isinstance(washout, str | timedelta | np.timedelta64)
+        if origin is not None or first_day or input_unit or needs_unit != (unit is not None):
             raise ValueError(
-                "duration is in the unit of y: leave out origin=, first_day= and the units."
+                "duration is in the unit of y: leave out origin= and unit=. But if washout= has a "
+                "unit of its own, name that of y with unit=."
             )
         upper = (
             lower + per_row(flat, check_times(duration, "duration"), "duration")[flat.events.row]
@@ -81,12 +86,18 @@ def remove_episodes(
     elif not len(episodes):
         return y.copy()
     else:
-        owner, lower, upper = _read_episodes(
-            flat, Table(episodes, subject, options), start, stop, merging
-        )
+        table = Table(episodes, subject, options)
+        owner, lower, upper = _read_episodes(flat, table, start, stop, merging)
+        knows_unit = table.knows_unit
+        if len(lower) > 2 and lower.min() > flat.rows.stop.max():
+            warn(
+                "Every episode begins after all follow-up has ended, so nothing was removed. Give "
+                "the origin= and the units with which y was built.",
+                TableWarning,
+            )
     rows = flat.rows
     if merging:
-        upper = upper + read_washout(washout, options)
+        upper = upper + read_washout(washout, options, knows_unit)
     lower, upper = aligned(flat, lower), aligned(flat, np.fmin(upper, rows.stop.max()))
     events = _merged_ties(flat, owner, lower) if merging else flat.events
     matched = pd.merge(

@@ -125,10 +125,12 @@ def _places(table: Table, period: Hashable) -> Array:
     if isinstance(values.dtype, pd.CategoricalDtype) or not isinstance(labels[0], str):
         return codes
     parts = [re.split(r"(\d+)", label) for label in labels]
+    numbers = [tuple(map(int, part[1::2])) for part in parts]
     if len({tuple(part[::2]) for part in parts}) == 1:
-        # "Month 10" comes after "Month 9".
-        numbers = [tuple(map(int, part[1::2])) for part in parts]
-        return np.argsort(sorted(range(len(parts)), key=numbers.__getitem__))[codes]
+        # "Month 10" comes after "Month 9", but "Q1 2024" does not come before "Q4 2023".
+        varying = [own for own in zip(*numbers, strict=True) if len(set(own)) > 1]
+        if len(varying) < 2 or min(varying[0]) > 1000:
+            return np.argsort(sorted(range(len(parts)), key=numbers.__getitem__))[codes]
     # Other names have only the order of the table, on which subjects must agree.
     order = np.argsort(table.subject, kind="stable")
     follows = ~grouped.opens(table.subject[order])

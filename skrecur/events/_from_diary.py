@@ -1,6 +1,7 @@
 """The constructor for daily diaries of counts and severities."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ def from_diary(
     terminal: Hashable | None = None,
     terminal_value: Any = None,
     origin: Any = None,
+    unit: str | None = None,
     reference: Mapping[Hashable, Any] | None = None,
     missing: str = "keep",
     sort: bool | None = None,
@@ -62,13 +64,18 @@ def from_diary(
         As in `from_intervals`.
     origin : str, number or date, optional
         What `day` is on day 1: a column, or one value. Dates need it.
+    unit : str, optional
+        The unit of `y`, if not days. A diary with severities is always in days.
 
     Returns
     -------
     X : pandas.DataFrame
     y : numpy.ndarray
     """
-    table = Table(frame, subject, Options.among(locals()))
+    table = Table(frame, subject, Options.among(locals() | {"unit": None}))
+    in_unit = Options(unit=unit, input_unit="days").converted
+    if severe is not None and in_unit(1) != 1:
+        raise ValueError("A diary with severities is modelled in days. Leave unit= out.")
     traps.row_numbers(table)
     days, counts = table.times(day) + (origin is not None), table.counts(count, optional=True)
     if origin is None and days.min() == 0:
@@ -94,9 +101,10 @@ def from_diary(
         "A day is given twice: there are several rows",
         f"Keep one row per day. {SAME_IDS}",
     )
+    traps.running_totals(table, count, order, np.ones(len(table)), counts, is_diary=True)
     rating = None if severe is None else _ratings(table.column(severe), counts, refuse)
     X, y = Assembly(table, days - 1, days, read_terminal(table)).panels(counts, rating)
-    return X, _day_by_day(y)
+    return X, _day_by_day(y, in_unit)
 
 
 def _ratings(source: pd.Series, counts: Array, refuse: Callable[[Array, str, str], None]) -> Array:
@@ -117,12 +125,14 @@ def _ratings(source: pd.Series, counts: Array, refuse: Callable[[Array, str, str
     return np.where(counts > 0, rating, np.nan)
 
 
-def _day_by_day(y: Array) -> Array:
+def _day_by_day(y: Array, in_unit: Callable[[Array], Array]) -> Array:
     """Store an absent day as one with an empty count, so that both give the same array."""
     flat = Histories.of(y)
     assert flat.panels is not None and flat.panel_counts is not None
     source, offset = grouped.expand((flat.panels.stop - flat.panels.start).astype(np.intp))
     start = flat.panels.start[source] + offset
-    days = Spans(flat.panels.row[source], start, start + 1)
+    days = Spans(flat.panels.row[source], in_unit(start), in_unit(start + 1))
+    times = ("start", "stop", "baseline_duration")
+    rows = replace(flat.rows, **{name: in_unit(getattr(flat.rows, name)) for name in times})
     severe = None if flat.severe is None else flat.severe[source]
-    return pack_panels(flat.rows, days, flat.panel_counts[source], severe)
+    return pack_panels(rows, days, flat.panel_counts[source], severe)

@@ -111,10 +111,10 @@ def _with_follow_up(
         if options.event_value is not None or options.censor_value is not None:
             raise ValueError("event_value= and censor_value= need event=, the column of codes.")
         is_event, died = timed, read_terminal(table)
-        traps.closing_rows_as_events(table, times, ends)
+        traps.closing_rows_as_events(table, np.arange(len(table)), times == ends)
     else:
         is_event, died = read_statuses(table, event)
-        traps.censoring_flag(table, event, is_event)
+        traps.censoring_flag(table, event, is_event, np.where(timed, times, ends))
         table.refuse(is_event & ~timed, f"An event has no time in {time!r}", "Fill it in.")
         table.refuse(
             died & (times < ends) & (options.terminal in (None, event)),

@@ -92,7 +92,7 @@ def from_intervals(
         reorders such a table.
     confirm : str or list, optional
         Roles that are right as given, whatever a `TableWarning` suspects: "subject", "time",
-        "stop", "where" or "washout".
+        "stop", "count", "where" or "washout".
 
     Returns
     -------

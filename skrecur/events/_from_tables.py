@@ -94,7 +94,7 @@ first_day, at_entry, reference, missing, sort, confirm
     >>> y[["subject", "count", "gaps"]].tolist()
     [('B', 2, ((10.0, 20.0), (60.0, 62.0))), ('A', 0, ())]
     """
-    table = Table(subjects, subject, Options.among(locals()))
+    table = Table(subjects, subject, Options.among(locals()), "The table of subjects")
     if len(table.labels) < len(table):
         table.refuse(
             np.bincount(table.subject)[table.subject] > 1,
@@ -106,7 +106,10 @@ first_day, at_entry, reference, missing, sort, confirm
     remedy = "Fill them in. A subject without events needs no row in the table of events."
     onset = log.times_at(time, lines, remedy=remedy)
     check_first_day(table, onset)
-    owner, pause = log.subject[lines], read_washout(washout, table.options)
+    owner, pause = (
+        log.subject[lines],
+        read_washout(washout, table.options, log.knows_unit or not len(lines)),
+    )
     over = onset[:0]
     if episode_end is not None:
         over = log.times_at(episode_end, lines, optional=True) + pause
@@ -117,6 +120,7 @@ first_day, at_entry, reference, missing, sort, confirm
         table.entries(entry), table.times(follow_up), onset, over[ended], other=log
     )
     assembly = Assembly(table, starts, stops, read_terminal(table))
+    traps.closing_rows_as_events(log, lines, onset == assembly.follow_up[1][owner])
     keep, placed = place(table, owner, onset, *assembly.follow_up)
     away = None
     if len(over):

@@ -42,10 +42,12 @@ def by_row(values: Any, name: str, flat: Histories, X: Covariates = None) -> Any
     if own is not None and index.names == own.names and index.equals(own):
         return values
     found = _subject_positions(index, flat)
-    if (found >= 0).all():
-        return values.iloc[found]
     if index.to_flat_index().tolist() == flat.rows.subject.tolist():
         return values
+    # R numbers rows from 1, as many studies number subjects.
+    from_one = index.names == [None] and index.equals(pd.RangeIndex(1, len(flat) + 1))
+    if (found >= 0).all() and not from_one:
+        return values.iloc[found]
     if (found >= 0).any() and index.dtype.kind not in "iu":
         raise ValueError(
             f"{name} is indexed by subject, but lacks {subjects(flat.rows.subject[found < 0])}. "
@@ -56,11 +58,15 @@ def by_row(values: Any, name: str, flat: Histories, X: Covariates = None) -> Any
     else:
         # Row numbers with holes are what a fold of a plain Series has.
         contradicts = own is not None or index.names != [None] or _counts_rows(index)
+        contradicts |= bool((found >= 0).all())
     if contradicts and len(values) == len(flat):
+        remedy = "index it by the subject's column, as set_index does"
+        if index.names != [None] and 0 < (found < 0).mean() < 1:
+            remedy = f"add {subjects(flat.rows.subject[found < 0])}"
         warn(
             f"The index of {name} is not that of X, nor plainly the subjects of y, and its values "
             "were taken by position. If their order is right, pass .to_numpy(). To match by "
-            "subject, index it by the subject's column, as set_index does.",
+            f"subject, {remedy}.",
             TableWarning,
         )
     return values

@@ -80,17 +80,24 @@ def check_first_day(table: Table, time: Array) -> None:
         )
 
 
-def read_washout(washout: Any, options: Options) -> float:
+def read_washout(washout: Any, options: Options, knows_unit: bool) -> float:
     """A number in the table's unit, or a duration such as ``"7 days"``, in the unit of `y`."""
     if isinstance(washout, np.timedelta64):
         washout = pd.Timedelta(washout)
     if isinstance(washout, str):
-        if not (parts := re.fullmatch(r"\s*(\d+\.?\d*)\s*([A-Za-z]+)\s*", washout)):
+        if not (parts := re.fullmatch(r"\s*(\d+\.?\d*)\s*([A-Za-z]*)\s*", washout)):
             raise ValueError(
                 f"washout= takes a number, or a time such as '7 days'; got {washout!r}."
             )
-        washout = float(parts[1]) * unit_length(parts[2], "The unit of washout=")
+        washout = float(parts[1]) * (
+            unit_length(parts[2], "The unit of washout=") if parts[2] else 1
+        )
     if isinstance(washout, timedelta):
+        if not knows_unit:
+            raise ValueError(
+                "washout= has a unit, but the times are plain numbers. Give it as a number of "
+                "theirs; or say what they count, as in input_unit='days'."
+            )
         length = washout / unit_length(options.unit)
         check_number("washout=", length)
         return length

@@ -33,14 +33,20 @@ class Table:
     ----------
     subject
         The subject of each line, numbered in the order of `labels`.
+    knows_unit
+        Whether an option, or a column of dates that was read, tells the unit of time.
     """
 
-    def __init__(self, frame: Frame, subject: Columns | None, options: Options) -> None:
+    def __init__(
+        self, frame: Frame, subject: Columns | None, options: Options, title: str = "The table"
+    ) -> None:
         self.options, self.names = options, frames.as_list(subject)
+        self._title = title
         if frames.is_frame(frame) and not len(frame):
             raise ValueError("The table has no rows. Check the filter or the file it came from.")
         self.subject, self.labels = frames.factorize(self._open(frame), options.sort is not False)
         self._single_precision = False
+        self.knows_unit = options.unit is not None or options.input_unit is not None
         self._origin = self._read_origin(options.origin)
 
     def _open(self, frame: Frame) -> list[pd.Series]:
@@ -62,6 +68,7 @@ class Table:
         """Another table about these subjects, with their numbers and their origins."""
         other = copy(self)
         vars(other).pop("first_lines", None)
+        other._title = "The table of events"
         codes, labels = frames.factorize(other._open(frame), sort=False)
         known = frames.positions(labels, self.labels)
         refuse(
@@ -93,7 +100,7 @@ class Table:
     def column(self, name: Hashable) -> pd.Series:
         """One column, as it is."""
         if not isinstance(name, Hashable) or name not in self._columns:
-            self._columns[name] = frames.column(self.frame, name)
+            self._columns[name] = frames.column(self.frame, name, self._title)
         return self._columns[name]
 
     def refuse(self, lines: Array, problem: str, remedy: str) -> None:
@@ -150,12 +157,20 @@ class Table:
             times = options.converted(_not_dates(values.to_numpy(dtype=float), values.name))
         else:
             parsed = parse_times(values)
+            if parsed.dtype.kind == "M" and values.dtype.kind in "OU" and self._by_the_day:
+                parsed = parsed.where(values.astype(str).str.strip().str.len() > 7)
             if parsed.notna().any():
                 parsed = self._since_origin(parsed, line, values.name)
             times = self._in_units(parsed)
         expected = "numbers or dates (YYYY-MM-DD)"
         self._require_finite(values, times, line, optional, expected, remedy)
         return times + options.day if options.first_day else times
+
+    @property
+    def _by_the_day(self) -> bool:
+        """Whether the origins have days of their own, so that a month alone is no date."""
+        origin = self._origin
+        return origin is not None and origin.dtype.kind == "M" and bool((origin.dt.day > 1).any())
 
     def snap(self, *times: Array, other: Self | None = None) -> list[Array]:
         """Remove the rounding noise from times that were read from this table, or another too."""
@@ -176,6 +191,7 @@ class Table:
 
     def _since_origin(self, times: pd.Series, line: Array, name: Hashable) -> pd.Series:
         kind = times.dtype.kind
+        self.knows_unit |= kind != "f"
         if kind == "f":
             _not_dates(times.to_numpy(), name)
             self._require_known_unit(name)

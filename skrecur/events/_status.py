@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from skrecur._utils.frames import among, as_list, encode, is_blank
 from skrecur._utils.messages import counted, listing
@@ -68,10 +69,12 @@ def read_statuses(table: Table, event: Hashable) -> tuple[Array, Array]:
     # Once the events are named, a single other code can only mean "no event"; so can a gap.
     named = options.event_value is not None or rest[codes.empty].any()
     if not (named and options.censor_value is None and rest.sum() == 1):
+        unnamed = options.event_value is None and is_event.any()
+        assumed = " Unless told otherwise, 1 is read as the event." if unnamed else ""
         codes.require_explained(
             rest & ~codes.marks(0),
             "Say what they mean with event_value=, terminal_value= (death) or censor_value=; "
-            "each takes one code or a list.",
+            f"each takes one code or a list.{assumed}",
         )
     return is_event[codes.of_line], read_terminal(table) if apart else terminal[codes.of_line]
 
@@ -94,6 +97,11 @@ def read_terminal(table: Table) -> Array:
         if value is not None:
             raise ValueError("terminal_value= needs terminal=, the column that holds the code.")
         return np.zeros(len(table), dtype=bool)
+    if table.column(name).dtype.kind == "M":
+        raise ValueError(
+            f"Column {name!r} holds dates, and terminal= takes a flag. Make a column that is 1 "
+            "where follow-up ended by death, and 0 elsewhere."
+        )
     codes = _Codes.read(table, name)
     flagged = codes.marks(1 if value is None else value)
     if (~flagged).sum() > 1 or (value is None and not codes.empty.any()):
@@ -110,12 +118,14 @@ def selected(table: Table, is_event: Array) -> Array:
     keep = is_event
     for name, wanted in (table.options.where or {}).items():
         codes = _Codes.read(table, name)
-        if absent := [value for value in as_list(wanted) if not codes.marks(value).any()]:
+        wanted = ["" if pd.isna(value) else value for value in as_list(wanted) or [None]]
+        marks = [among(codes.distinct, [value], loosely=True) for value in wanted]
+        if absent := [value for value, own in zip(wanted, marks, strict=True) if not own.any()]:
             warn(
                 f"No row has {listing(absent)} in column {name!r}, which where= asks for. Its "
                 f"values are {listing(codes.distinct, 10)}."
             )
-        matches = codes.marks(wanted)[codes.of_line]
+        matches = np.any(marks, axis=0)[codes.of_line]
         without_event = (matches & ~is_event).any() and not matches.all()
         if without_event and (matches == matches[table.first_lines][table.subject]).all():
             describes_subjects(table, name)

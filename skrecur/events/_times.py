@@ -19,7 +19,14 @@ _SECONDS = {
     "months": 365.25 / 12 * 86400.0,
     "years": 365.25 * 86400.0,
 }
-_ABBREVIATIONS = {"s": "seconds", "min": "minutes", "h": "hours", "D": "days", "W": "weeks"}
+_ABBREVIATIONS = {
+    "s": "seconds",
+    "min": "minutes",
+    "h": "hours",
+    "d": "days",
+    "D": "days",
+    "W": "weeks",
+}
 
 
 def unit_length(unit: str | None, option: str = "unit") -> timedelta:
@@ -47,8 +54,12 @@ def parse_times(values: pd.Series) -> pd.Series:
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(values)
     numbers = parse_numbers(values)
-    if kind == "string" and np.isnan(numbers).all():
-        return pd.to_datetime(values, format="ISO8601", errors="coerce")
+    if kind == "string" and np.isnan(numbers).any():
+        whole = values.str.match(r"\s*\d{4}[-/. ]\d\d?[-/. ]\d|\s*\d{8}T", na=False).astype(bool)
+        if whole.any() or np.isnan(numbers).all():
+            # Among whole dates, one without its day is unknown, and not the first of the month.
+            dates = values.where(whole) if whole.any() else values
+            return pd.to_datetime(dates, format="ISO8601", errors="coerce")
     return pd.Series(numbers, index=values.index)
 
 

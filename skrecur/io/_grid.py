@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrecur._utils.frames import is_blank
 from skrecur._utils.messages import listing
 from skrecur._utils.typing import Array
 
@@ -24,38 +25,49 @@ def tidy(text: Any) -> str:
     return " ".join(unicodedata.normalize("NFC", str(text)).translate(_PLAIN_FORMS).split())
 
 
-def _filled(cells: pd.Series) -> Array:
-    codes, distinct = pd.factorize(cells)
-    blank = [isinstance(value, str) and not value.strip() for value in distinct.tolist()]
-    return ~np.array([*blank, True])[codes]
+def filled_cells(grid: pd.DataFrame) -> Array:
+    """Rows × columns: whether each cell holds anything."""
+    return ~np.array(
+        [is_blank(cells.astype(object)) for _, cells in grid.items()], dtype=bool
+    ).T.reshape(grid.shape)
 
 
-def with_header(grid: pd.DataFrame, header_row: int | None) -> pd.DataFrame:
-    """The rows below the header, without empty ones. The index holds their numbers in the file."""
-    grid = grid.set_axis(np.arange(1, len(grid) + 1))
-    filled = np.array([_filled(cells) for _, cells in grid.items()], dtype=bool).T.reshape(
-        grid.shape
-    )
-    if not filled.any():
+def filled_rows(grid: pd.DataFrame, number: int, from_foot: bool = False) -> pd.DataFrame:
+    """The first rows, or the last in reverse, that are not empty, found without a look at the whole grid."""
+    size = number
+    while True:
+        top = (grid.iloc[-size:].iloc[::-1] if from_foot else grid.iloc[:size]).astype(object)
+        top = top[filled_cells(top).any(axis=1)]
+        if len(top) >= number or size >= len(grid):
+            return top.iloc[:number]
+        size *= 8
+
+
+def with_header(grid: pd.DataFrame, header_row: int | None) -> tuple[pd.DataFrame, list[int]]:
+    """The rows below the header, indexed by their numbers in the file; and the columns' places."""
+    grid = grid.set_axis(pd.RangeIndex(1, len(grid) + 1))
+    top = filled_rows(grid, _SEARCHED_ROWS)
+    if top.empty:
         raise ValueError("The file is empty.")
-    rows, columns = filled.any(axis=1), filled.any(axis=0)
-    grid, filled = grid.loc[rows, columns], filled[rows][:, columns]
     if header_row is None:
-        top = _header(grid.iloc[:_SEARCHED_ROWS], filled[:_SEARCHED_ROWS])
-    elif header_row in grid.index:
-        top = grid.index.get_loc(header_row)
-    else:
-        raise ValueError(f"Row {header_row!r} is empty. header_row counts from 1.")
-    names = [
-        tidy(name) if named else "" for name, named in zip(grid.iloc[top], filled[top], strict=True)
-    ]
-    if not names[-1] and (stray := filled[top + 1 :, -1]).any():
+        top = top.loc[:, filled_cells(top).any(axis=0)]
+        header_row = top.index[_header(top, filled_cells(top))]
+    if header_row not in grid.index or not (named := filled_cells(grid.loc[[header_row]])[0]).any():
+        raise ValueError(f"Row {header_row!r} is empty. header_row= counts from 1.")
+    table, used = grid.loc[header_row + 1 :], named.copy()
+    below = filled_cells(table.loc[:, ~named])
+    used[~named] = below.any(axis=0)
+    if not named[last := np.flatnonzero(used)[-1]]:
+        stray = table.index[below[:, (~named[:last]).sum()]][0]
         raise ValueError(
-            f"Row {grid.index[top + 1 :][stray][0]} has more cells than the header in row "
-            f"{grid.index[top]}. Look there for a stray separator, or name the header_row=."
+            f"Row {stray} has more cells than the header in row {header_row}. Look there for a "
+            "stray separator, or name the header_row=."
         )
-    table = grid.iloc[top + 1 :].set_axis(names, axis=1)
-    return table.loc[:, filled[top:].any(axis=0)]
+    names = [
+        tidy(name) if own else "" for name, own in zip(grid.loc[header_row], named, strict=True)
+    ]
+    table = table.set_axis(names, axis=1)
+    return table if used.all() else table.loc[:, used], np.flatnonzero(used).tolist()
 
 
 def _header(grid: pd.DataFrame, filled: Array) -> int:

@@ -7,11 +7,18 @@ from typing import Any
 import pandas as pd
 
 from skrecur._utils.frames import as_list
-from skrecur._utils.messages import check_choice
-from skrecur._utils.typing import Columns
-from skrecur.io import _binary, _limits, _text
+from skrecur._utils.messages import check_choice, check_number, listing
+from skrecur._utils.notes import TableWarning, warn
+from skrecur._utils.typing import Array, Columns
+from skrecur.io import _limits, _text
+from skrecur.io._cells import QUOTED
+from skrecur.io._columns import Rules, Typing
+from skrecur.io._excel import cell_name, workbook_cells
+from skrecur.io._formats import kind_of
 from skrecur.io._grid import tidy, tidy_names, with_header
-from skrecur.io._values import typed_columns
+from skrecur.io._parquet import parquet_table
+from skrecur.io._statistical import statistical_table
+from skrecur.io._stray_rows import without_stray_rows
 
 
 def read_table(
@@ -25,13 +32,17 @@ def read_table(
     encoding: str | None = None,
     text_columns: Columns = (),
     keep_case: bool = False,
+    keep_types: bool | None = None,
+    missing_values: Any = None,
+    latest_year: int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, SAS or Stata file as a tidy table.
+    """Read a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file as a tidy table.
 
-    The format is told from the content. A title above the header, empty rows and stray spaces
-    are removed. Yes/no and true/false become 1 and 0; ``NA``, ``.`` and empty cells become
-    missing; dates become dates; whole numbers with leading zeros stay text. Where the file is
-    ambiguous, the error names the option below that settles it.
+    The format is told from the content. What a file declares is kept, and only untyped text is
+    guessed. A title above the header, empty rows and stray spaces are removed. Yes/no and
+    true/false become 1 and 0; ``NA``, ``.`` and empty cells become missing; dates become dates;
+    whole numbers with leading zeros stay text. Where the file is ambiguous, the error or the
+    warning names the option below that settles it.
 
     The limits are 200 MB (500 MB unpacked), 5 million rows, 2,000 columns and 50 million cells.
     Excel and Parquet need the ``files`` extra.
@@ -41,7 +52,8 @@ def read_table(
     source : path, bytes or file
         The file.
     sheet : str or int, optional
-        The sheet of a workbook, by name or counted from 0; by default the first with content.
+        The sheet of a workbook or the member of a SAS transport file, by name or counted from 0;
+        by default the first table.
     header_row : int, optional
         The row with the names of the columns, counted from 1.
     separator : str, optional
@@ -49,7 +61,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark of numbers, such as ``1,234``, that could be read either way.
     day_first : bool, optional
-        Whether ``01/02/2024`` is in February.
+        Whether ``01/02/2024`` or ``01.02.2024`` is in February.
     encoding : str, optional
         The encoding of text that is neither Unicode nor in the Western Windows code page.
     text_columns : list of str, optional
@@ -57,31 +69,84 @@ def read_table(
     keep_case : bool, default=False
         Whether labels that differ only in case stay apart. Otherwise they take their most
         common spelling, with a warning.
+    keep_types : bool, optional
+        Whether numbers that the file declares as text, such as a site "701", stay text. By
+        default they become numbers, with a warning, unless distinct values would merge.
+    missing_values : list, optional
+        The codes that mean a missing value, such as ``["NA", -99]``, in place of the usual words.
+        An empty cell is always missing.
+    latest_year : int, optional
+        The last year that a year of two digits can stand for. By default no date is put after
+        today.
 
     Returns
     -------
     pandas.DataFrame
     """
-    check_choice("decimal", decimal, (None, ".", ","))
-    data = _content(source)
-    kind, used_separator = _binary.kind_of(data), ""
-    if kind is None:
-        grid, used_separator = _text.cells(_text.decode(data, encoding), separator)
-        table = with_header(grid, header_row)
-    elif kind.endswith("Excel"):
-        table = with_header(_binary.workbook_cells(data, kind, sheet), header_row)
-    else:
-        table = _binary.typed_table(data, kind, encoding)
-        _limits.check_shape(*table.shape)
-    if not table.empty:
-        kept = {tidy(name).casefold() for name in as_list(text_columns)}
-        table = typed_columns(
-            tidy_names(table), used_separator, decimal, day_first, kept, keep_case
-        )
-        table = table.dropna(how="all", ignore_index=True)
-    if table.empty:
-        raise ValueError("The file has a header but no rows of data.")
+    table, converted = read_and_convert(**locals())
+    if keep_types is None:
+        warn_of_converted(converted)
     return table
+
+
+def warn_of_converted(names: list[str]) -> None:
+    """Warn of columns that a file declares as text, and that were read as numbers."""
+    if names:
+        warn(
+            f"The file declares {listing(names, 20)} as text, which was converted to numbers. A "
+            "code such as a site would then be fitted as a slope. Say keep_types=True to keep the "
+            "text, or keep_types=False to accept the numbers.",
+            TableWarning,
+        )
+
+
+def read_and_convert(source: Any, **options: Any) -> tuple[pd.DataFrame, list[str]]:
+    """As `read_table`, with the columns to warn of. An option that is absent has its default."""
+    given = options.get
+    check_choice("decimal", given("decimal"), (None, ".", ","))
+    if given("latest_year") is not None:
+        check_number("latest_year", given("latest_year"), 1900, 2200, whole=True)
+    data = _content(source)
+    kind, separator = kind_of(data), ""
+    places: list[int] = []
+    if kind is None or kind.endswith("Excel"):
+        if kind is None:
+            grid, separator = _text.cells(_text.decode(data, given("encoding")), given("separator"))
+        else:
+            grid = workbook_cells(data, kind, given("sheet"))
+        table, places = with_header(grid, given("header_row"))
+        table = without_stray_rows(tidy_names(table.rename(columns=lambda n: n.lstrip(QUOTED))))
+    else:
+        if kind == "Parquet":
+            table = parquet_table(data)
+        else:
+            table = statistical_table(data, kind, given("sheet"), given("encoding"))
+        _limits.check_shape(*table.shape)
+        table = tidy_names(table).set_axis(pd.RangeIndex(1, len(table) + 1))
+
+    def locate(name: str, lines: Array) -> str:
+        rows, many = table.index[lines], "s" * (len(lines) > 1)
+        if not (kind and places):
+            return f"row{many} {listing(rows)}"
+        place = places[table.columns.get_loc(name)]
+        return f"cell{many} {listing([cell_name(row, place) for row in rows])}"
+
+    def folded(name: str) -> set[str]:
+        return {tidy(item).casefold() for item in as_list(given(name))}
+
+    rules = Rules(
+        given("decimal"),
+        given("day_first"),
+        folded("text_columns"),
+        bool(given("keep_case")),
+        bool(given("keep_types")),
+        None if given("missing_values") is None else folded("missing_values"),
+        given("latest_year"),
+    )
+    typing = Typing(kind, separator, rules, locate)
+    if table.empty or (result := typing.table(table)).empty:
+        raise ValueError("The file has a header but no rows of data.")
+    return result, typing.converted
 
 
 def _content(source: Any) -> bytes:

@@ -8,9 +8,11 @@ from collections import Counter
 from contextlib import suppress
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from skrecur._utils.messages import listing
+from skrecur.io._cells import QUOTED
 from skrecur.io._limits import check_shape
 
 _MARKS = [
@@ -20,6 +22,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+SHORTEST_FOR_ARROW = 2**18
 _SEPARATORS = ",;\t|"
 _SAMPLE_CHARACTERS, _SAMPLE_LINES = 400_000, 200
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*")
@@ -70,10 +73,71 @@ def cells(text: str, separator: str | None) -> tuple[pd.DataFrame, str]:
     if len(separator) != 1 or separator in '"\r\n' or not separator.isascii():
         raise ValueError(f"separator must be one plain character, or 'tab'; got {separator!r}.")
     width = max(map(len, _sample(text, separator)), default=1)
-    check_shape(max(text.count("\n"), text.count("\r")), width)
+    data = text.encode(errors="replace")
+    check_shape(max(data.count(end) if end in data else 0 for end in (b"\n", b"\r")), width)
+    if b'"' in data:
+        data = _with_quoted_words(data, separator)
+    table = _by_arrow(data, separator, width) if len(data) >= SHORTEST_FOR_ARROW else None
+    return _by_pandas(data, separator, width) if table is None else table, separator
+
+
+def _with_quoted_words(data: bytes, separator: str) -> bytes:
+    """Mark each quoted NA as a label, if the file shows that it quotes only some cells."""
+    octets = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(octets[:-1] == ord('"'))
+    if not np.isin(octets[quotes + 1], list(b"Nn")).any():
+        return data
+    edge = re.escape(separator).encode() + rb"\r\n"
+    lines = [line for line in data[:_SAMPLE_CHARACTERS].splitlines() if b'"' in line]
+    bare = re.sub(rb'"[^"]*(?:"|$)', b"", b"\n".join(lines)) if lines else b"unquoted"
+    if not re.search(rb"[^ " + edge + rb"]", bare):
+        return data
+    word = rb'"(?<![^ ' + edge + rb']")([Nn](?i:a|/a|an|ull|at))"(?![^ ' + edge + rb"])"
+    return re.sub(word, b'"' + QUOTED.encode() + rb'\1"', data)
+
+
+def _by_arrow(data: bytes, separator: str, width: int) -> pd.DataFrame | None:
+    """The quick way, for a regular table that Arrow is sure to split as pandas does."""
     try:
-        table = pd.read_csv(
-            io.StringIO(text, newline=None),
+        import pyarrow as arrow
+        from pyarrow import csv as arrow_csv
+    except ImportError:
+        return None
+    quoted = b'"' in data
+    if separator == " " or (quoted and _has_odd_quotes(data, separator)):
+        return None
+    names = list(map(str, range(width)))
+    try:
+        table = arrow_csv.read_csv(
+            arrow.BufferReader(data),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, arrow.string())
+            ),
+        )
+    except arrow.ArrowInvalid:
+        return None
+    return table.to_pandas(types_mapper=pd.ArrowDtype)
+
+
+def _has_odd_quotes(data: bytes, separator: str) -> bool:
+    """Whether a quote is left open, or opens anywhere but at the start of a cell."""
+    octets = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(octets == ord('"'))
+    opening = quotes[::2][quotes[::2] > 0]
+    return bool(
+        len(quotes) % 2
+        or not np.isin(octets[opening - 1], list(f'{separator}\r\n"'.encode())).all()
+    )
+
+
+def _by_pandas(data: bytes, separator: str, width: int) -> pd.DataFrame:
+    try:
+        return pd.read_csv(
+            io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")),
             sep=separator,
             header=None,
             names=range(width),
@@ -87,7 +151,6 @@ def cells(text: str, separator: str | None) -> tuple[pd.DataFrame, str]:
             f"The file is not a regular table ({str(error).rpartition('error: ')[2].strip()}). "
             "Look there for a stray quote or separator, or name the separator=."
         ) from error
-    return table, separator
 
 
 def _sample(text: str, separator: str) -> list[list[str]]:

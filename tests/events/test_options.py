@@ -1,5 +1,7 @@
 """The options that constructors share, and the tables of subjects, events and counts."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -56,7 +58,9 @@ def test_an_unknown_subject_is_an_error():
 
 @pytest.mark.parametrize("washout", [3, "3 days", pd.to_timedelta(3, "D")])
 def test_a_washout_joins_a_chain_of_events(washout):
-    y = repairs(("b", 5, 0), ("b", 8, 0), ("b", 11, 0), ("b", 15, 0), washout=washout)
+    y = repairs(
+        ("b", 5, 0), ("b", 8, 0), ("b", 11, 0), ("b", 15, 0), washout=washout, input_unit="days"
+    )
     assert y[["times", "gaps"]].tolist()[0] == ((5, 15), ((5, 14), (15, 18)))
 
 
@@ -200,3 +204,51 @@ def test_a_diary_without_severities():
     frame = pd.read_csv(CASES / "tables/absent_days.csv")
     X, y = events.from_diary(frame, subject="id", day="day", count="attack", covariates=["arm"])
     assert_allclose(GEEPoissonCounts().fit(X, y).predict(X, 1), 0.5)
+
+
+def test_a_washout_with_a_unit_needs_that_of_the_times():
+    y = events.from_times([[1]], 4)
+    for call in (
+        lambda **how: repairs(("b", 5, 0), **how),
+        partial(events.remove_episodes, y, duration=0),
+    ):
+        with pytest.raises(ValueError, match="washout= has a unit"):
+            call(washout="7 days")
+    assert events.remove_episodes(y, duration=0, washout="7d", unit="weeks")["gaps"][0] == ((1, 2),)
+
+
+@pytest.mark.parametrize("dates", [["2024-03"], ["2024-03-09", "2024-03"], ["2024-03-09", "2024"]])
+def test_a_partial_date_is_not_completed(dates):
+    with pytest.raises(ValueError, match=f"unreadable values \\('{dates[-1]}'\\) for subject 0"):
+        events.from_times([dates], "2024-12-31", origin="2024-01-15")
+
+
+@pytest.mark.parametrize(
+    "names", [["Q4 2023", "Q1 2024"], ["12/2023", "01/2024"], ["2023-12", "2024-1"]]
+)
+def test_periods_with_years(names):
+    frame = pd.DataFrame({"id": 1, "period": names, "n": [4, 3], "days": 30})
+    y = events.from_counts(frame, subject="id", period="period", count="n", exposure="days")[1]
+    assert y["counts"][0] == (4, 3)
+
+
+def test_where_takes_every_spelling_and_empty_cells():
+    rows = intervals(*((0, day, day + 1, 1) for day in range(4))).assign(
+        how=["BAD", "bad ", None, "ok"]
+    )
+    assert build(rows, where={"how": "BAD"})[1]["times"][0] == (1, 2)
+    assert build(rows, where={"how": None})[1]["times"][0] == (3,)
+
+
+def test_a_flag_is_not_a_covariate_with_missing_values():
+    rows = intervals(*((n, 0, 5, n % 2) for n in range(4))).assign(smokes=["Y", None, None, "Y"])
+    with pytest.raises(ValueError, match="only 'Y' and missing values"):
+        build(rows, ["smokes"], missing="drop")
+    with pytest.raises(ValueError, match="only 'Y' and missing values"):
+        GEEPoissonCounts().fit(*build(rows, ["smokes"]))
+
+
+def test_a_diary_in_weeks():
+    frame = pd.DataFrame({"id": 1, "day": [1, 2, 7], "n": [1, 0, 2]})
+    y = events.from_diary(frame, subject="id", day="day", count="n", unit="weeks")[1]
+    assert y["stop"] == 1 and events.describe(y)["rate"].item() == pytest.approx(7)

@@ -106,3 +106,20 @@ def test_closing_rows_beside_a_follow_up_column():
     log = pd.DataFrame({"id": [1, 1, 2, 3, 4], "day": [3, 9, 7, 5, 6], "end": [9, 9, 7, 5, 6]})
     with pytest.warns(TableWarning, match="closing rows"):
         events.from_event_log(log, subject="id", time="day", follow_up="end")
+
+
+def test_rows_numbered_from_1_are_not_taken_for_subjects():
+    frame = TOTALS.assign(id=[7, 2, 5, 4, 1, 8, 3, 6]).set_axis(range(1, 9))
+    y = events.from_panels(frame, **ROLES, sort=False)[1]
+    with pytest.warns(TableWarning, match="taken by position"):
+        assert ratio(frame[["arm"]].to_numpy(), y, frame["w"]) == pytest.approx(0.306, abs=5e-4)
+
+
+def test_running_totals_with_a_typing_error_and_in_a_diary():
+    frame = pd.DataFrame({"id": np.repeat(range(30), 6), "day": np.tile(range(1, 7), 30)})
+    frame["n"] = pd.Series(np.random.default_rng(0).poisson(2, 180)).groupby(frame["id"]).cumsum()
+    frame.loc[5, "n"] = 0
+    with pytest.warns(TableWarning, match="hardly ever falls.*cumulative=True"):
+        events.from_panels(frame, subject="id", stop="day", count="n")
+    with pytest.warns(TableWarning, match="hardly ever falls.*confirm='count'"):
+        events.from_diary(frame, subject="id", day="day", count="n")

@@ -164,7 +164,8 @@ def test_excel(tmp_path):
         book.sheets["Data"]["A1"] = "Trial 4"
         for cell in book.sheets["Data"]["B"]:
             cell.number_format = "000"
-    assert_clean(read_table(tmp_path / "a.xlsx"))
+    assert_clean(read_table(tmp_path / "a.xlsx", text_columns="id"))
+    assert read_table(tmp_path / "a.xlsx")["id"].tolist() == [7, 7, 12, 120]
     with pytest.raises(ValueError, match="no sheet 'Results'.*'Data'"):
         read_table(tmp_path / "a.xlsx", sheet="Results")
 

@@ -42,12 +42,12 @@ def _marks_last_rows(table: Table, is_event: Array, stop: Array) -> bool:
     return bool((is_event & last).sum() >= 0.9 * size and is_event[~last].sum() <= 0.02 * size)
 
 
-def closing_rows_as_events(table: Table, time: Array, end: Array) -> None:
-    """A log without a status, in which every subject has a row at the end of its follow-up."""
+def closing_rows_as_events(table: Table, lines: Array, at_the_end: Array) -> None:
+    """Events without a status, of which nearly every subject has one as its follow-up ends."""
     size = len(table.labels)
-    if size >= 4 and len(np.unique(table.subject[time == end])) == size:
+    if size >= 4 and len(np.unique(table.subject[lines[at_the_end]])) >= 0.9 * size:
         table.suspect(
             "time",
-            "Every subject has a row at the very end of its follow-up, and each was counted as an "
-            "event. If those are closing rows, name the status with event=.",
+            "Nearly every subject has a row at the very end of its follow-up, and each was counted "
+            "as an event. If those are closing rows, select the real events with where=.",
         )

@@ -14,11 +14,12 @@ from skrecur.events._source import Table
 from skrecur.events._times import parse_numbers
 
 _SITE = (
-    r"^((study|trial) )?(site|cent(er|re)|study|trial|country)( ?(id|no|number|num|code|name))?$"
+    r"^((study|trial) )?(site|cent(er|re)|study|trial|country|depot|plant|fleet)"
+    r"( ?(id|no|number|num|code|name))?$"
 )
 _PERSON = (
     r"^(id|u?subj(ect)?|pat(ient)?|pt|p|participant|person|child|animal|rat|unit|engine|machine"
-    r"|vehicle)( ?(id|no|nr|num|number))?$"
+    r"|vehicle|truck|van|car|pump|device|asset|system|serial)( ?(id|no|nr|num|number))?$"
 )
 _ROW = r"^$|^(unnamed 0|column 1|x|v 1|index|row|obs|n)( ?(names?|no|number|num|id))?$"
 # A pattern of the whole table shows in its first subjects, however large it is.
@@ -122,7 +123,7 @@ def reused_ids_in_visits(table: Table, time: Array) -> None:
 def reused_ids_by_name(table: Table, eventless: Array) -> None:
     """A site that describes even the subjects without events, yet differs within an id."""
     for name in table.frame.columns:
-        if suggests(name, _SITE) and name not in table.names:
+        if suggests(name, f"{_SITE}|^(hospital|clinic)( id)?$") and name not in table.names:
             codes = pd.factorize(table.column(name))[0]
             filled = not frames.is_blank(table.column(name)).any()
             own = (

@@ -16,16 +16,21 @@ from skrecur.events._times import parse_numbers
 
 _PERIOD = r"a?period|a?visit(n|num)?|cycle|interval|epoch|phase|wave|round|year|quarter|month|week"
 _LENGTH = r"length|duration|dur|exposure|at risk|(person|patient) ?(time|years|months|days)"
+_RUNNING = r"cum\w*|running|so far|to date"
 _DAY = r"a?dy|a?dt|(study)?day|\w*date"
 
 
-def running_totals(table: Table, name: Hashable, order: Array, length: Array, count: Array) -> None:
+def running_totals(
+    table: Table, name: Hashable, order: Array, length: Array, count: Array, is_diary: bool = False
+) -> None:
     """Counts that never fall within a subject, which chance is unlikely to explain."""
     lines = order[~np.isnan(count[order]) & (length[order] > 0)]
     subject, count, length = table.subject[lines], count[lines], length[lines]
     later = np.flatnonzero(~grouped.opens(subject))
     before, after = count[later - 1], count[later]
-    if (after < before).any() or not (after > before).any():
+    # A few falls among very many rises are typing errors.
+    falls = (after < before).sum()
+    if falls > (after > before).sum() // 40 or not (after > before).any():
         return
     place = grouped.expand(np.unique(subject, return_counts=True)[1])[1]
     exposure = np.bincount(place, length)
@@ -35,7 +40,7 @@ def running_totals(table: Table, name: Hashable, order: Array, length: Array, co
         """The log chance of no fall, if two neighbours divide their sum as their means do."""
         total, both = before + after, np.maximum(mean[later - 1] + mean[later], 1e-300)
         no_fall = special.bdtr(total // 2, total.astype(np.int64), mean[later - 1] / both)
-        return float(np.log(no_fall.clip(1e-300)).sum())
+        return float(np.log(no_fall.clip(1e-300)).sum() + falls * np.log(len(later)))
 
     # A rate that rises makes counts rise too, so the first test allows for the trend that is seen.
     # Large totals hide in such a trend, but their differences then have a level rate.
@@ -44,16 +49,20 @@ def running_totals(table: Table, name: Hashable, order: Array, length: Array, co
         differences[:4], differences[:4].mean(), rtol=0.5 if len(rate) > 2 else 0.15
     )
     if (
-        (suggests(name, r"cum\w*|running|so far|to date") and len(later) > 2)
+        (suggests(name, _RUNNING) and len(later) > 2)
         or chance(rate[place] * length) < np.log(0.2 if suggests(name, "totals?") else 0.005)
         or (level and chance(length) < np.log(0.003))
     ):
-        warn(
-            f"Column {name!r} never falls within a subject, over {len(later):,} steps, as running "
-            "totals do; but each was counted as new events. Say cumulative=True if they are "
-            "totals so far, or cumulative=False if they are not.",
-            TableWarning,
+        seen = (
+            f"Column {name!r} {'hardly ever' if falls else 'never'} falls within a subject, over "
+            f"{len(later):,} steps, as running totals do; but each was counted as new events."
         )
+        if is_diary:
+            return table.suspect("count", f"{seen} Give each day's own count.")
+        remedy = (
+            "Say cumulative=True if they are totals so far, or cumulative=False if they are not."
+        )
+        warn(f"{seen} {remedy}", TableWarning)
 
 
 def period_lengths(table: Table, name: Hashable, order: Array, time: Array) -> None:
@@ -67,7 +76,11 @@ def period_lengths(table: Table, name: Hashable, order: Array, time: Array) -> N
     def share_falling(values: Array) -> float:
         return len(np.unique(subject[later & (values < np.roll(values, 1))])) / several.sum()
 
-    seen = "is named like a length of time" if suggests(name, _LENGTH) else ""
+    seen = (
+        "is named like a length of time"
+        if suggests(name, _LENGTH) and not suggests(name, _RUNNING)
+        else ""
+    )
     in_order = False
     for other in table.frame.columns:
         if other != name and suggests(other, _PERIOD):
@@ -154,9 +167,9 @@ def washout_unit(table: Table, given: Any, washout: float, follow_up: Array) -> 
     """A washout that was meant in days, and read in a longer unit."""
     options = table.options
     plain = isinstance(given, int | float | np.number) and options.input_unit is None
-    if plain and options.day < 1 and washout > follow_up.max() / 4:
+    if plain and options.day < 1 and (washout >= 5 or washout > follow_up.max() / 4):
         table.suspect(
             "washout",
-            f"The washout was read as {washout:g} {options.unit}, much of the whole follow-up. "
+            f"The washout was read as {washout:g} {options.unit}, the unit of y. "
             f"For days, say washout='{washout:g} days'.",
         )

@@ -14,6 +14,7 @@ from skrecur._utils import frames, grouped
 from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
+from skrecur.models._base.text_columns import check_levels
 
 # Names the subjects or the rows that a mask selects.
 Namer = Callable[[Array], str]
@@ -77,8 +78,10 @@ def find_columns(frame: pd.DataFrame, wanted: Any, argument: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def _require_present(missing: Array, name: str, namer: Namer) -> None:
+def _require_present(missing: Array, values: pd.Series, name: str, namer: Namer) -> None:
     if missing.any():
+        if missing.sum() > 1 and values.isna().any():
+            frames.require_more_than_a_flag(name, values)
         raise ValueError(
             f"Column {name!r} of X has missing (NaN) or infinite values for {namer(missing)}. "
             "Fill them in, with an imputer in a pipeline for example, or leave out incomplete "
@@ -131,7 +134,8 @@ class Levels:
         frame: pd.DataFrame, positions: list[int], name: str, namer: Namer
     ) -> tuple[Array, Array]:
         columns = [frame.iloc[:, i] for i in positions]
-        _require_present(np.any([values.isna() for values in columns], axis=0), name, namer)
+        for values in columns:
+            _require_present(values.isna().to_numpy(), values, name, namer)
         return frames.levels(columns)
 
     def codes(self, frame: pd.DataFrame, namer: Namer, lenient: bool, instead: str) -> Array:
@@ -171,7 +175,9 @@ class Encoder:
             self.groups[name] = [name]
             if dtype.kind not in "biuf" and _is_categorical(frame.iloc[:, position], name):
                 levels = Levels.learn(frame, [position], namer)
-                _check_levels(levels, isinstance(dtype, pd.CategoricalDtype))
+                check_levels(
+                    name, levels.labels, len(frame), isinstance(dtype, pd.CategoricalDtype)
+                )
                 # A lone level is a constant column, and is reported as one.
                 coded = levels.labels[1:] if len(levels.labels) > 1 else levels.labels
                 self.groups[name] = [f"{name}[{level}]" for level in coded]
@@ -194,7 +200,7 @@ class Encoder:
             width = len(self.groups[name])
             if levels is None:
                 design[at] = _numbers(series[position], name)
-                _require_present(~np.isfinite(design[at]), name, namer)
+                _require_present(~np.isfinite(design[at]), series[position], name, namer)
             else:
                 instead = f"They are treated as the reference level, {levels.labels[0]!r}."
                 codes = levels.codes(frame, namer, lenient, instead)
@@ -225,22 +231,6 @@ class Encoder:
         """The columns of the design that came from these columns of `X`."""
         source = [p for p, name, _ in self._columns for _ in self.groups[name]]
         return np.flatnonzero(np.isin(source, columns))
-
-
-def _check_levels(levels: Levels, declared: bool) -> None:
-    size = len(levels.labels)
-    if size > 2000:
-        raise ValueError(
-            f"Column {levels.name!r} of X has {size:,} levels, each of which would be a term. "
-            "If it is an identifier, leave it out; if it holds numbers, convert it to numbers."
-        )
-    if not declared and size > 10:
-        numeric = pd.to_numeric(pd.Series(levels.labels), errors="coerce").notna()
-        if numeric.mean() > 0.8:
-            warn(
-                f"Column {levels.name!r} of X holds numbers as text, so its {size} values are "
-                "treated as categories. Convert it to numbers, or to a categorical type."
-            )
 
 
 @dataclass(frozen=True)

@@ -57,8 +57,9 @@ class Sample:
         used = (weight > 0) & (flat.exposure > 0)
         if not (weight * flat.count).any():
             raise ValueError(
-                "There are no events, so no rate can be estimated. Check the event column and "
-                "event_value=, and that subjects with events have a positive weight."
+                "There are no events, so no rate can be estimated. Check how events are marked "
+                "or selected (event_value=, where=), and that subjects with events have a "
+                "positive weight."
             )
         if not used.all():
             frame, flat, weight = frame[used], Histories.of(y[used]), weight[used]

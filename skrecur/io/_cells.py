@@ -1,0 +1,142 @@
+"""A column as its distinct texts, with those that mean a missing value set apart."""
+
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import TableWarning, warn
+from skrecur._utils.typing import Array
+from skrecur.io._grid import tidy
+
+MISSING_WORDS = frozenset({".", "na", "n/a", "nan", "null", "<na>", "nat"})
+# Put before a missing word that the file's quoting shows to be a label.
+QUOTED = "\ue000"
+_BAD = re.compile(
+    r"#(?:N/A|[^\W\d][\w/]*[!?]|GETTING_DATA|NV|#+)|Err:5\d\d|\.[A-Za-z_]|\\N", re.IGNORECASE
+)
+_UNTIDY = re.compile(r"[\x00-\x09\x0b-\x1f]|  | \n|\n ")
+# Names the cells of a column in some rows, given by their positions.
+Locator = Callable[[str, Array], str]
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return tidy(value.decode(errors="backslashreplace") if isinstance(value, bytes) else value)
+
+
+def _texts(stored: list[Any], all_text: bool) -> list[str]:
+    if all_text:
+        # One look at all of them spares a large column a look at each.
+        joined = "\n".join(["", *stored, ""])
+        if (
+            joined.isascii()
+            and joined.count("\n") == len(stored) + 1
+            and not _UNTIDY.search(joined)
+        ):
+            return stored
+    return list(map(_as_text, stored))
+
+
+@dataclass
+class Cells:
+    """A column that is not yet typed.
+
+    Attributes
+    ----------
+    codes
+        The text of each row; -1 for a missing value.
+    texts, words
+        The distinct texts, which `codes` count on into the words. A word such as NA is a label
+        if the column stays text, and otherwise missing.
+    stored
+        For each text, the number that the file stores for it, or NaN. None if it stores only text.
+    """
+
+    name: str
+    codes: Array
+    texts: list[str]
+    words: list[str]
+    stored: Array | None
+
+    @classmethod
+    def read(
+        cls,
+        name: str,
+        values: pd.Series,
+        declared: bool,
+        listed: Collection[str] | None,
+        locate: Locator,
+    ) -> Self:
+        """`declared` says that the file's text is meant as text; `listed` are the missing codes."""
+        codes, distinct = pd.factorize(values.to_numpy() if values.dtype == object else values)
+        stored = np.asarray(distinct, dtype=object).tolist()
+        all_text = set(map(type, stored)) <= {str}
+        texts = _texts(stored, all_text)
+        missing, bad, words = np.zeros((3, len(texts)), dtype=bool)
+        known = MISSING_WORDS if listed is None else listed
+        longest = max([13, *map(len, known)])
+        suspects = (
+            i for i, text in enumerate(texts) if len(text) <= longest and not text[-1:].isdigit()
+        )
+        for index in range(len(texts)) if listed else suspects:
+            text = texts[index]
+            folded = text.removeprefix(QUOTED).casefold()
+            if not text or folded in known:
+                words[index] = bool(text) and listed is None and (declared or text[0] == QUOTED)
+                missing[index] = not words[index]
+            elif text[0] in "#.\\E" and _BAD.fullmatch(text):
+                missing[index] = bad[index] = True
+        if bad.any():
+            warn(
+                f"Column {name!r} has {listing([texts[i] for i in np.flatnonzero(bad)])} in "
+                f"{locate(name, np.flatnonzero(np.append(bad, False)[codes]))}, read as missing. "
+                "Correct that, or accept it by listing the codes in missing_values=.",
+                TableWarning,
+            )
+        order = np.append(np.flatnonzero(~missing & ~words), np.flatnonzero(words))
+        kept, merged = np.array(texts, dtype=object)[order], np.arange(len(order))
+        numbers = None
+        if not all_text:
+            numbers = np.array([_stored_number(stored[index]) for index in order])
+        if texts is not stored:
+            # The number 1.234 and the text "1.234" may not be the same value.
+            is_number = False if numbers is None else ~np.isnan(numbers)
+            merged = pd.factorize(pd.factorize(kept)[0] * 2 + is_number)[0]
+            first = np.unique(merged, return_index=True)[1]
+            kept, numbers = kept[first], None if numbers is None else numbers[first]
+        place = np.full(len(texts) + 1, -1)
+        place[order] = merged
+        size = int(merged[: len(order) - words.sum()].max(initial=-1)) + 1
+        kept = (
+            kept
+            if listed is None
+            else np.array([t.removeprefix(QUOTED) for t in kept], dtype=object)
+        )
+        labels = [word.removeprefix(QUOTED) for word in kept[size:]]
+        numbers = None if numbers is None else numbers[:size]
+        return cls(name, place[codes], kept[:size].tolist(), labels, numbers)
+
+    @property
+    def written(self) -> list[str]:
+        """The texts that are not stored as numbers."""
+        if self.stored is None:
+            return self.texts
+        return [
+            text for text, number in zip(self.texts, self.stored, strict=True) if np.isnan(number)
+        ]
+
+    def spread(self, values: Any) -> pd.Series:
+        """Each row's value, from one for each text, or for each text and word."""
+        codes = np.where(self.codes < len(values), self.codes, -1)
+        return pd.Series(pd.api.extensions.take(values, codes, allow_fill=True))
+
+
+def _stored_number(value: Any) -> float:
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    return float(value) if is_number else np.nan

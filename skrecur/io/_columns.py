@@ -1,0 +1,182 @@
+"""Give each column its type. What a file declares is kept, and only untyped text is guessed.
+
+How numbers and dates are written is settled for the whole file, since one column often shows
+what is ambiguous in another.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils.typing import Array
+from skrecur.io._cells import Cells, Locator
+from skrecur.io._dates import date_parts, day_comes_first, stored_dates, to_dates
+from skrecur.io._labels import answers, labels
+from skrecur.io._numbers import decimal_marks, is_number, settle_mark, to_numbers
+from skrecur.io._shortcut import plain_numbers
+
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The options of `read_table` that bear on values. Names and codes are in lower case."""
+
+    decimal: str | None
+    day_first: bool | None
+    text_columns: Collection[str]
+    keep_case: bool
+    keep_types: bool
+    missing_values: Collection[str] | None
+    latest_year: int | None
+
+
+class Typing:
+    """Types the columns of one table.
+
+    Parameters
+    ----------
+    kind
+        The file's format; None for text.
+
+    Attributes
+    ----------
+    converted
+        The columns that the file declares as text, and that became numbers.
+    """
+
+    def __init__(self, kind: str | None, separator: str, rules: Rules, locate: Locator) -> None:
+        self._kind, self._separator, self._rules, self._locate = kind, separator, rules, locate
+        self.converted: list[str] = []
+        self._done: dict[str, pd.Series] = {}
+        self._numbers: list[tuple[Cells, str]] = []
+        self._dates: list[tuple[Cells, pd.DataFrame]] = []
+        self._marks: set[str] = set()
+
+    def table(self, raw: pd.DataFrame) -> pd.DataFrame:
+        """The typed table, without empty rows."""
+        for name, values in raw.items():
+            self._take(name, values.reset_index(drop=True))
+        for cells, marks in self._numbers:
+            self._done[cells.name] = self._as_numbers(cells, marks)
+        parts = {cells.name: (cells.texts, own) for cells, own in self._dates}
+        orders = [day_comes_first(parts, self._rules.day_first, dotted) for dotted in (False, True)]
+        for cells, own in self._dates:
+            dates = to_dates(cells.name, cells.texts, own, orders, self._rules.latest_year)
+            self._done[cells.name] = cells.spread(dates)
+        columns = {name: self._without_codes(self._done[name]) for name in raw.columns}
+        empty = np.ones(len(raw), dtype=bool)
+        for values in columns.values():
+            if not (empty := empty & values.isna().to_numpy()).any():
+                break
+        if empty.any():
+            columns = {name: v[~empty].reset_index(drop=True) for name, v in columns.items()}
+        return pd.DataFrame(
+            {name: _whole_if_possible(v) for name, v in columns.items()}, copy=False
+        )
+
+    def _take(self, name: str, values: pd.Series) -> None:
+        rules, as_text = self._rules, name.casefold() in self._rules.text_columns
+        if self._kind is None:
+            if not as_text and (found := plain_numbers(values, rules.missing_values)):
+                self._done[name] = pd.Series(found[0], copy=False)
+                self._marks.add(found[1])
+                return
+        elif not as_text and (stored := _as_stored(name, values)) is not None:
+            self._done[name] = stored
+            return
+        elif self._kind == "Parquet" and pd.api.types.infer_dtype(values) == "mixed":
+            values = values.map(_hashable)
+        # A workbook has no other way to write a missing value than as text.
+        declared = self._kind is not None and (rules.keep_types or "Excel" not in self._kind)
+        cells = Cells.read(name, values, declared, rules.missing_values, self._locate)
+        categorical = isinstance(values.dtype, pd.CategoricalDtype) and not as_text
+        if as_text or not self._guess(cells, may_be_numbers=not categorical):
+            own = labels(cells, rules.keep_case)
+            self._done[name] = _categories(cells, own, values) if categorical else cells.spread(own)
+
+    def _guess(self, cells: Cells, may_be_numbers: bool) -> bool:
+        """Take a column as flags, numbers or dates, if it can be."""
+        if not cells.texts:
+            if not cells.words:
+                self._done[cells.name] = cells.spread(np.zeros(0))
+            return not cells.words
+        if (flags := answers(cells.texts)) is not None:
+            self._done[cells.name] = cells.spread(flags)
+            return True
+        is_text = self._kind is not None and cells.stored is None
+        if marks := decimal_marks(cells.written):
+            if not may_be_numbers or (is_text and self._rules.keep_types):
+                return False
+            self._numbers.append((cells, marks))
+            self._marks.add(marks)
+            return True
+        if (parts := date_parts(cells.texts)) is not None:
+            self._dates.append((cells, parts))
+        return parts is not None
+
+    def _as_numbers(self, cells: Cells, mark: str) -> pd.Series:
+        if len(mark) == 2:
+            seen = {marks for marks in self._marks if len(marks) == 1}
+            mark = settle_mark(
+                cells.name, cells.written, seen, self._rules.decimal, self._separator
+            )
+        numbers = to_numbers(cells.written, mark)
+        if cells.stored is not None:
+            written, numbers = numbers, cells.stored.copy()
+            numbers[np.isnan(numbers)] = written
+        elif self._kind is not None:
+            if len(np.unique(numbers)) < len(numbers):
+                return cells.spread(labels(cells, self._rules.keep_case))
+            self.converted.append(cells.name)
+        return cells.spread(numbers)
+
+    def _without_codes(self, values: pd.Series) -> pd.Series:
+        """A listed code such as -99 is missing however the number is written or stored."""
+        codes = [code for code in self._rules.missing_values or () if is_number(code)]
+        if not codes or values.dtype.kind not in "iuf":
+            return values
+        numbers = [to_numbers([code], (decimal_marks([code]) or ".")[0])[0] for code in codes]
+        return values.mask(
+            values.isin(np.array(numbers).astype(np.result_type(values, np.float32)))
+        )
+
+
+def _as_stored(name: str, values: pd.Series) -> pd.Series | None:
+    """A column that holds only numbers, dates or durations."""
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind == "integer" and values.notna().all() and values.abs().max() < 2**63:
+        return values.astype(np.int64)
+    if kind in _NUMERIC:
+        return values if values.dtype == np.float32 else pd.to_numeric(values).astype(float)
+    if kind in ("datetime", "datetime64", "date"):
+        return stored_dates(name, values)
+    if kind == "categorical" and values.cat.categories.dtype.kind in "iufbM":
+        return values
+    return values if kind == "timedelta64" else None
+
+
+def _categories(cells: Cells, own: Array, values: pd.Series) -> pd.Series:
+    """Tidied labels, in the order of the declared categories, with those that do not occur."""
+    tidied, declared = cells.spread(own), values.cat
+    names = np.array(declared.categories, dtype=object)
+    codes = declared.codes.to_numpy()
+    names[codes[codes >= 0]] = tidied.to_numpy(dtype=object)[codes >= 0]
+    return tidied.astype(pd.CategoricalDtype(pd.unique(names[pd.notna(names)]), declared.ordered))
+
+
+def _whole_if_possible(values: pd.Series) -> pd.Series:
+    if not isinstance(values.dtype, np.dtype) or values.dtype.kind != "f":
+        return values
+    numbers = values.to_numpy()
+    whole = all(
+        np.all((part == part.round()) & (np.abs(part) < 2**53)) for part in (numbers[:50], numbers)
+    )
+    return values.astype(np.int64) if whole else values
+
+
+def _hashable(value: Any) -> Any:
+    return str(value) if pd.api.types.is_list_like(value) else value
