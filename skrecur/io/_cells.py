@@ -19,6 +19,7 @@ QUOTED = "\ue000"
 _BAD = re.compile(
     r"#(?:N/A|[^\W\d][\w/]*[!?]|GETTING_DATA|NV|#+)|Err:5\d\d|\.[A-Za-z_]|\\N", re.IGNORECASE
 )
+_FIRST_LETTERS = frozenset(["", QUOTED, *"nN.<#E\\"])
 _UNTIDY = re.compile(r"[\x00-\x09\x0b-\x1f]|  | \n|\n ")
 # Names the cells of a column in some rows, given by their positions.
 Locator = Callable[[str, Array], str]
@@ -41,6 +42,11 @@ def _texts(stored: list[Any], all_text: bool) -> list[str]:
         ):
             return stored
     return list(map(_as_text, stored))
+
+
+def _suspects(texts: list[str]) -> list[int]:
+    """The texts that start as some missing code does."""
+    return [index for index, text in enumerate(texts) if text[:1] in _FIRST_LETTERS]
 
 
 @dataclass
@@ -80,11 +86,7 @@ class Cells:
         texts = _texts(stored, all_text)
         missing, bad, words = np.zeros((3, len(texts)), dtype=bool)
         known = MISSING_WORDS if listed is None else listed
-        longest = max([13, *map(len, known)])
-        suspects = (
-            i for i, text in enumerate(texts) if len(text) <= longest and not text[-1:].isdigit()
-        )
-        for index in range(len(texts)) if listed else suspects:
+        for index in range(len(texts)) if listed else _suspects(texts):
             text = texts[index]
             folded = text.removeprefix(QUOTED).casefold()
             if not text or folded in known:

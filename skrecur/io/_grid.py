@@ -33,7 +33,7 @@ def filled_cells(grid: pd.DataFrame) -> Array:
 
 
 def filled_rows(grid: pd.DataFrame, number: int, from_foot: bool = False) -> pd.DataFrame:
-    """The first rows, or the last in reverse, that are not empty, found without a look at the whole grid."""
+    """The first rows that are not empty, or the last in reverse, without a look at all the rest."""
     size = number
     while True:
         top = (grid.iloc[-size:].iloc[::-1] if from_foot else grid.iloc[:size]).astype(object)

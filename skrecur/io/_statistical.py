@@ -3,6 +3,8 @@
 import codecs
 import io
 import re
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
@@ -56,6 +58,8 @@ def statistical_table(
     """The table with its dates, and with a categorical type where every value has a label."""
     if kind == "SAS transport":
         data = _member(data, sheet)
+    elif kind == "SPSS":
+        _try_apart(data)
     try:
         table, facts = _read(data, kind, encoding)
     except ValueError as error:
@@ -96,6 +100,18 @@ def _read(data: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, A
     _limits.check_bytes(rows * width, unpacked=True)
     with reading(kind):
         return read(io.BytesIO(data), disable_datetime_conversion=True, **options)
+
+
+def _try_apart(data: bytes) -> None:
+    """Damaged SPSS labels can crash the library, so another process reads them first."""
+    program = (
+        "import io, sys, pyreadstat\n"
+        "pyreadstat.read_sav(io.BytesIO(sys.stdin.buffer.read()), True, output_format='dict')"
+    )
+    trial = subprocess.run([sys.executable, "-P", "-c", program], input=data, capture_output=True)
+    # An ordinary error gives 1, and comes again with its message in the reading itself.
+    if trial.returncode not in (0, 1):
+        raise ValueError("The SPSS file is damaged. Open it in SPSS, and save it again.")
 
 
 def _member(data: bytes, sheet: str | int | None) -> bytes:

@@ -83,10 +83,6 @@ def cells(text: str, separator: str | None) -> tuple[pd.DataFrame, str]:
 
 def _with_quoted_words(data: bytes, separator: str) -> bytes:
     """Mark each quoted NA as a label, if the file shows that it quotes only some cells."""
-    octets = np.frombuffer(data, np.uint8)
-    quotes = np.flatnonzero(octets[:-1] == ord('"'))
-    if not np.isin(octets[quotes + 1], list(b"Nn")).any():
-        return data
     edge = re.escape(separator).encode() + rb"\r\n"
     lines = [line for line in data[:_SAMPLE_CHARACTERS].splitlines() if b'"' in line]
     bare = re.sub(rb'"[^"]*(?:"|$)', b"", b"\n".join(lines)) if lines else b"unquoted"

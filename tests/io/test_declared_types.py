@@ -272,3 +272,20 @@ def test_an_r_data_file(start):
     for content in (start + bytes(99), gzip.compress(start + bytes(99))):
         with pytest.raises(ValueError, match="R data file.*write.csv"):
             read_table(content)
+
+
+def test_a_sas_data_set():
+    table = read_table(FILES / "typed.sas7bdat", keep_types=True)
+    assert table.iloc[0].tolist() == ["701", "Zürich", pd.Timestamp("2024-03-05"), 0]
+    assert table.iloc[2, :3].tolist() == ["701", "NA", pd.Timestamp("1959-12-31")]
+    assert table.isna().sum().tolist() == [0, 1, 1, 1]
+
+
+def test_damaged_spss_labels_do_not_end_the_process(tmp_path):
+    path = written(
+        tmp_path, "sav", {"a": [1, 2], "b": "x"}, variable_value_labels={"a": {1: "low"}}
+    )
+    data = bytearray(path.read_bytes())
+    data[180] = 32
+    with pytest.raises(ValueError, match="damaged"):
+        read_table(data)

@@ -6,7 +6,7 @@ import pyreadstat
 import pytest
 
 from skrecur._utils.notes import listening
-from skrecur.io import _shortcut, _text, read_table
+from skrecur.io import _shortcut, _statistical, _text, read_table
 
 
 def random_table(rng, rows, width):
@@ -37,11 +37,12 @@ def cells(table):
     return table.astype(object).where(table.notna(), None).values.tolist()
 
 
-@pytest.mark.parametrize(
-    "width", [pytest.param(w, marks=pytest.mark.slow) for w in (1, 2, 9, 14)] + [5]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1, 2, 5, 9, 14])
 @pytest.mark.parametrize("kind", WRITERS)
-def test_every_row_count(kind, width, tmp_path):
+def test_every_row_count(kind, width, tmp_path, monkeypatch):
+    # The trial in another process changes no value, and would take most of the time.
+    monkeypatch.setattr(_statistical, "_try_apart", lambda data: None)
     pytest.importorskip({"xlsx": "openpyxl", "parquet": "pyarrow"}.get(kind, "pandas"))
     rng, path = np.random.default_rng(width), str(tmp_path / f"table.{kind}")
     for rows in range(1, 41):
@@ -97,6 +98,7 @@ def outcome(content):
     return cells(table), table.dtypes.tolist(), notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_quick_path_gives_the_careful_result(seed, monkeypatch):
     rng = np.random.default_rng(seed)
