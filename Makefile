@@ -46,6 +46,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.explorer
 	$(BIN)/python -m benchmarks.tables
 	$(BIN)/python -m benchmarks.files
+	$(BIN)/python -m benchmarks.small_samples
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -55,6 +56,7 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.measurement_error
 	$(BIN)/python -m validation.intervals
 	$(BIN)/python -m validation.diaries
+	$(BIN)/python -m validation.small_samples
 	$(BIN)/python -m validation.traps
 
 $(BIN)/python:

@@ -46,8 +46,9 @@ def compared(key: str, _X: pd.DataFrame, _y: np.ndarray) -> Comparison:
 
 st.write(
     "See who had events and when, how the mean count grows in each group, and what each suitable "
-    "model makes of it. The dashed band assumes that a subject's events are independent, and is "
-    "usually too narrow. Choose another study, or drop in your own file and check its column roles."
+    "model makes of it. The dashed band is lifelines' binomial one, which tied times alone make "
+    "narrower; for counts at visits it is the Poisson one. Choose another study, or drop in your "
+    "own file and check its column roles."
 )
 source = choose_source()
 st.session_state.pop("data", None)

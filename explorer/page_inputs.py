@@ -89,6 +89,7 @@ def choose_source() -> Source:
             "sheet": st.text_input("sheet", placeholder="The first") or None,
             "encoding": st.text_input("encoding", placeholder="Detect") or None,
             "keep_case": st.checkbox("keep_case") or None,
+            "keep_rows": st.checkbox("keep_rows") or None,
             "keep_types": st.checkbox("keep_types", True),
             "missing_values": st.text_input("missing_values", placeholder="NA . null").split()
             or None,

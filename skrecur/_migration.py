@@ -1,9 +1,11 @@
 """Open what earlier releases pickled. Everything that is known of their form is here."""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 from sklearn.exceptions import NotFittedError
 
 # Format version 1 names its classes by these modules.
@@ -50,3 +52,18 @@ def kept(estimator: object, name: str) -> Any:
             "did not keep what is needed here. Refit it."
         )
     return vars(estimator)[name]
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """An estimator's attributes, with the options that came later at their defaults."""
+    return {"horizon": None} | state
+
+
+def with_lives(state: dict[str, Any], lives: Callable[..., Any]) -> dict[str, Any]:
+    """The Ghosh-Lin mean of format version 1 kept spans of follow-up and a list of deaths."""
+    if "_followed" not in state:
+        return state
+    problem, (row, start, stop) = state["_problem"], state.pop("_followed")
+    died = np.isin(row, state.pop("_deaths").row)
+    parts = problem.weight, problem.stratum, problem.clusters.of_row
+    return state | {"_lives": lives(start, stop, died, *parts)}

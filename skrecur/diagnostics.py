@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from skrecur._utils import grouped
+from skrecur._utils.notes import listening
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories
 from skrecur.events._covariates import covariate_frame
@@ -26,10 +27,11 @@ def follow_up_tests(
     *,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
+    variance: str | None = None,
 ) -> pd.DataFrame:
     """Test that the length of follow-up is unrelated to the rate of events.
 
-    Each test adds one covariate to the model, and is its robust Wald test (Jiang, Turnbull and
+    Each test adds one covariate to the model, and is its Wald test (Jiang, Turnbull and
     Clark 1997, §9). A ratio below 1 says that those who left early had more events. The first
     test is sensitive to a few extreme subjects; the second is not.
 
@@ -41,6 +43,9 @@ def follow_up_tests(
         Its model; by default ``AndersenGillRate()``.
     sample_weight, cluster : array-like, optional
         As for ``fit``.
+    variance : {"robust", "naive", "small-sample"}, optional
+        As for ``summary``. The few who leave early carry these tests, however large the study. So
+        by default a test is "small-sample" unless that has 100 degrees of freedom or more.
 
     Returns
     -------
@@ -53,7 +58,7 @@ def follow_up_tests(
     weight = check_weights(sample_weight, flat, X) * flat.is_entry
     if not np.ptp(end[weight > 0]):
         raise ValueError("Every subject has the same follow-up, so it cannot depend on the events.")
-    median = np.quantile(end, 0.5, weights=weight, method="inverted_cdf")
+    median = grouped.quantiles(end, 0.5, weight)
     added = {
         "follow_up": end,
         "long_follow_up": end > median if (weight * (end > median)).any() else end == median,
@@ -67,4 +72,13 @@ def follow_up_tests(
         name: clone(model).fit(frame.assign(**{name: values}), y, sample_weight, cluster)
         for name, values in added.items()
     }
-    return pd.concat([fit.summary().loc[[name]] for name, fit in fits.items()])
+    return pd.concat([_row(fit, name, variance) for name, fit in fits.items()])
+
+
+def _row(model: RegressionModel, name: str, variance: str | None) -> pd.DataFrame:
+    if variance is not None:
+        return model.summary(variance=variance).loc[[name]]
+    # That few stand behind the term is expected, and allowed for.
+    with listening():
+        row = model.summary(variance="small-sample").loc[[name]]
+        return model.summary().loc[[name]] if row["df"].item() >= 100 else row.drop(columns="df")

@@ -1,7 +1,7 @@
 """Measures of how well a model predicts recurrent events, and scorers for searches.
 
-Each scorer is called as ``scorer(estimator, X, y)``, looks through pipelines and fitted
-searches, and is higher for a better model.
+Each scorer is called as ``scorer(estimator, X, y)``, looks through pipelines, fitted
+searches, bags and votes, and is higher for a better model.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,9 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skrecur._inference import deviance
 from skrecur._inference.concordance import concordance
+from skrecur._inference.squared_error import squared_error
 from skrecur._utils import grouped
-from skrecur._utils.messages import refuse
+from skrecur._utils.messages import check_choice, refuse
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories
 from skrecur.events._matching import check_weights
@@ -82,7 +83,12 @@ def d2_score(y: Array, expected: ArrayLike, *, sample_weight: ArrayLike | None =
 
 
 def integrated_squared_error(
-    y: Array, mean_function: ArrayLike, times: ArrayLike, *, sample_weight: ArrayLike | None = None
+    y: Array,
+    mean_function: ArrayLike,
+    times: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    terminal: str = "censor",
 ) -> float:
     """Give the squared error of each subject's running count, averaged over subjects and time.
 
@@ -100,6 +106,10 @@ def integrated_squared_error(
         At least two increasing times, over which to average by the trapezoid rule.
     sample_weight : array-like, optional
         Sampling weights.
+    terminal : {"censor", "ghosh-lin"}, default="censor"
+        What `mean_function` claims, as in `MeanCumulativeFunction`: the events of those still
+        alive; or of all subjects, so that the dead stay in the average with their last count,
+        weighted by their chance of still being followed. The scorer asks the model.
 
     Returns
     -------
@@ -110,7 +120,9 @@ def integrated_squared_error(
     if len(grid) < 2 or np.any(np.diff(grid) <= 0):
         raise ValueError("times must hold at least two increasing times.")
     curves = _predictions(flat, mean_function, len(grid))
-    return _squared_error(flat, curves, grid, check_weights(sample_weight, flat))
+    check_choice("terminal", terminal, ("censor", "ghosh-lin"))
+    weights = _subject_weights(flat, check_weights(sample_weight, flat))
+    return squared_error(flat, curves, grid, weights, terminal == "ghosh-lin")
 
 
 def concordance_index(
@@ -168,40 +180,6 @@ def _mean_deviance(flat: Histories, expected: Array, weight: Array) -> float:
     return deviance.poisson_deviance(*counts) / float(_subject_weights(flat, weight).sum())
 
 
-def _squared_error(flat: Histories, curves: Array, grid: Array, weight: Array) -> float:
-    spans, events, size = flat.spans, flat.events, len(flat.labels)
-    if grid[0] > 0:
-        knots, curves = np.append(0.0, grid), np.pad(curves, ((0, 0), (1, 0)))
-    else:
-        knots = grid
-
-    def mean_at(time: Array) -> Array:
-        position = np.interp(time, knots, np.arange(len(knots)))
-        before = np.minimum(position.astype(np.intp), len(knots) - 2)
-        lower, upper = curves[spans.row, before], curves[spans.row, before + 1]
-        return lower + (position - before) * (upper - lower)
-
-    owner, event_owner = flat.subject[spans.row], flat.subject[events.row]
-    entry, end = (
-        grouped.smallest(owner, spans.start, size),
-        grouped.largest(owner, spans.stop, size),
-    )
-    weights, opening = _subject_weights(flat, weight), mean_at(spans.start)
-    errors = np.full(len(grid), np.nan)
-    for index, time in enumerate(grid):
-        if (followed := weights * ((entry <= time) & (time <= end))).any():
-            reached = np.clip(time, spans.start, spans.stop)
-            if flat.is_panel:
-                reached = np.where(reached < spans.stop, spans.start, reached)
-            error = grouped.totals(event_owner, events.number * (events.time <= time), size)
-            error -= grouped.totals(owner, mean_at(reached) - opening, size)
-            errors[index] = np.average((error / flat.copies) ** 2, weights=followed)
-    known = ~np.isnan(errors)
-    if known.sum() < 2:
-        raise ValueError("Fewer than two of the times fall inside anyone's follow-up.")
-    return float(np.trapezoid(errors[known], grid[known]) / np.ptp(grid[known]))
-
-
 def _concordance(flat: Histories, risk: Array, weight: Array) -> float:
     net, pairs = concordance(flat.spans, flat.events, risk, weight) if flat.count.any() else (0, 0)
     if not pairs > 1e-12 * (weight @ flat.count) * weight.sum():
@@ -251,10 +229,10 @@ def _score_squared_error(held_out: HeldOut, weight: Array) -> float:
     # The last tenth of subjects would give a noisy average, so the grid stops before them.
     ends = grouped.largest(flat.subject[flat.spans.row], flat.spans.stop, len(flat.labels))
     weights = _subject_weights(flat, weight)
-    late = np.quantile(ends[weights > 0], 0.9, weights=weights[weights > 0], method="inverted_cdf")
+    late = grouped.quantiles(ends[weights > 0], 0.9, weights[weights > 0])
     first = flat.spans.start.min()
-    grid = np.linspace(first, max(min(late, held_out.longest_follow_up), first), _GRID_POINTS)
-    return -_squared_error(flat, held_out.mean_function(grid), grid, weight)
+    grid = np.linspace(first, max(min(float(late), held_out.reach), first), _GRID_POINTS)
+    return -squared_error(flat, held_out.mean_function(grid), grid, weights, held_out.counts_deaths)
 
 
 def _score_concordance(held_out: HeldOut, weight: Array) -> float:
@@ -270,4 +248,4 @@ neg_integrated_squared_error_scorer = _Scorer(
 )
 """Minus `integrated_squared_error`, up to the time that a tenth of the subjects reach."""
 concordance_scorer = _Scorer("concordance_scorer", _score_concordance)
-"""`concordance_index` of ``predict(X)``."""
+"""`concordance_index` of ``predict(X)``, at a horizon that every stratum reached in training."""

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from skrecur import AndersenGillRate
@@ -15,3 +16,12 @@ def test_follow_up_tests():
     assert_allclose(table.loc["long_follow_up"], by_hand.summary().loc["long"])
     leaves = np.array([times[2] if len(times) > 2 else 1 for times in y["times"]])
     assert follow_up_tests(X, censor_at(y, leaves))["p"].max() < 0.01
+
+
+def test_few_who_leave_early_get_the_small_sample_test():
+    X, y = make_trial(100, control_mean=3, dropout=0.05, random_state=0)
+    table = follow_up_tests(X, y)
+    with pytest.warns(UserWarning, match="Few subjects"):
+        robust = follow_up_tests(X, y, variance="robust")
+    assert list(table) == list(robust) and table["coef"].equals(robust["coef"])
+    assert (table["p"] > robust["p"]).all()

@@ -1,10 +1,21 @@
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.ensemble import BaggingRegressor, VotingRegressor
 from sklearn.metrics import d2_tweedie_score
 from sklearn.metrics import mean_poisson_deviance as sklearn_deviance
 
-from skrecur import AndersenGillRate, datasets, metrics
-from skrecur.events import from_times, to_frame, to_panels
+from skrecur import (
+    AndersenGillRate,
+    MeanCumulativeFunction,
+    MixedPoissonLikelihood,
+    datasets,
+    metrics,
+)
+from skrecur.events import censor_at, from_times, to_frame, to_panels
+from skrecur.simulate import make_trial
 from tests.helpers import build, dense, reference, trial_frame
 
 
@@ -91,3 +102,60 @@ def test_bad_predictions():
         metrics.mean_poisson_deviance(y, [1])
     with pytest.raises(ValueError, match="undefined"):
         metrics.concordance_index(y[1:], [1])
+
+
+def test_scorers_take_a_bag_and_a_vote():
+    X, y = make_trial(150, control_mean=2, covariate_effect=0.5, dropout=0.3, random_state=0)
+    models = [
+        ("rate", AndersenGillRate(horizon=0.8)),
+        ("gone", "drop"),
+        ("counts", MixedPoissonLikelihood(horizon=0.8)),
+    ]
+    vote = VotingRegressor(models, weights=[3, 9, 1]).fit(X, y)
+    bag = BaggingRegressor(models[0][1], 5, max_features=1, random_state=0).fit(X, y)
+    parts = zip(bag.estimators_, bag.estimators_features_, strict=True)
+    expected = {
+        vote: np.average([m.expected_counts(X, y) for m in vote.estimators_], 0, [3, 1]),
+        bag: np.mean([m.expected_counts(X.to_numpy()[:, own], y) for m, own in parts], 0),
+    }
+    for model, counts in expected.items():
+        assert metrics.d2_scorer(model, X, y) == pytest.approx(metrics.d2_score(y, counts))
+        assert metrics.concordance_scorer(model, X, y) == pytest.approx(
+            metrics.concordance_index(y, model.predict(X))
+        )
+        assert metrics.neg_integrated_squared_error_scorer(model, X, y) < 0
+
+
+def test_concordance_compares_strata_where_all_have_data():
+    rng, short = np.random.default_rng(0), np.arange(300) % 2
+    X, end = pd.DataFrame({"site": short}), np.where(short, 2, 8)
+    y = from_times(
+        [e * rng.random(rng.poisson(e * (1 + s))) for e, s in zip(end, short, strict=True)], end
+    )
+    model = AndersenGillRate(strata="site").fit(X, y)
+    assert metrics.concordance_scorer(model, X, y) == metrics.concordance_index(y, short) > 0.5
+
+
+def test_squared_error_judges_what_a_model_claims():
+    """With the dead kept in, it is what the subjects' counts give when nobody is censored."""
+    rng, size, grid = np.random.default_rng(0), 6000, np.linspace(0, 2, 21)
+    death, censoring = rng.exponential(1.5, size), rng.uniform(0.5, 6, size)
+    times = [d * rng.random(rng.poisson(3 * d)) for d in death]
+    truth = np.tile(4.5 * (1 - np.exp(-grid / 1.5)), (size, 1))
+    counts = np.array([np.searchsorted(np.sort(own), grid) for own in times])
+    complete = np.trapezoid(((counts - truth) ** 2).mean(axis=0), grid) / 2
+    uncensored = from_times(times, death, terminal=True)
+    y, error = (
+        censor_at(uncensored, censoring),
+        partial(metrics.integrated_squared_error, times=grid),
+    )
+    assert error(uncensored, truth, terminal="ghosh-lin") == pytest.approx(complete, rel=1e-3)
+    assert error(y, truth, terminal="ghosh-lin") == pytest.approx(complete, rel=0.03)
+    survivors = np.tile(3 * grid, (size, 1))
+    assert error(y, survivors) < error(y, truth)
+    assert error(y, truth, terminal="ghosh-lin") < error(y, survivors, terminal="ghosh-lin")
+    model = MeanCumulativeFunction("ghosh-lin").fit(None, y)
+    late = np.linspace(0, np.quantile(y["stop"], 0.9, method="inverted_cdf"), 51)
+    curves = np.tile(model.predict_mean_function(None, late), (size, 1))
+    score = metrics.neg_integrated_squared_error_scorer(model, None, y)
+    assert -score == pytest.approx(error(y, curves, times=late, terminal="ghosh-lin"))

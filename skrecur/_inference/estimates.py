@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skrecur._inference.hypothesis import ChiSquareTest, chi_square, normal_quantile
+from skrecur._inference.hypothesis import ChiSquareTest, chi_square, quantile_for
 from skrecur._inference.linear import independent_columns
 from skrecur._utils.frames import as_list
 from skrecur._utils.messages import listing
@@ -29,6 +29,8 @@ class Estimates:
         Names that stand for several terms, such as a categorical column.
     plain
         For each term that is not a log ratio, the value that `z` compares it with.
+    exact
+        The terms whose sandwich was 0, and is given as NaN.
     """
 
     names: list[str]
@@ -39,11 +41,12 @@ class Estimates:
     dropped: Array
     groups: Mapping[str, list[str]] = field(default_factory=dict)
     plain: Mapping[str, float] = field(default_factory=dict)
+    exact: tuple[str, ...] = ()
 
-    def summary(self, level: float) -> pd.DataFrame:
-        """The table that every estimator shows."""
+    def summary(self, level: float, degrees: Array | None = None) -> pd.DataFrame:
+        """The table that every estimator shows; by Student's t if there are degrees of freedom."""
         se = np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
-        margin = normal_quantile(level) * se
+        margin = quantile_for(level, degrees) * se
         null = np.array([self.plain.get(name, 0.0) for name in self.names])
         log_ratio = np.where([name in self.plain for name in self.names], np.nan, self.value)
         with np.errstate(all="ignore"):
@@ -53,11 +56,14 @@ class Estimates:
                 "se": se,
                 "naive_se": np.sqrt(np.diag(self.naive_covariance)),
                 "z": z,
-                "p": 2 * special.ndtr(-np.abs(z)),
+                "p": 2
+                * (special.ndtr(-abs(z)) if degrees is None else special.stdtr(degrees, -abs(z))),
                 "ratio": np.exp(log_ratio),
                 "ratio_lower": np.exp(log_ratio - margin),
                 "ratio_upper": np.exp(log_ratio + margin),
             }
+        if degrees is not None:
+            columns["df"] = np.where(np.isnan(se), np.nan, degrees)
         return pd.DataFrame(columns, index=pd.Index(self.names, name="term"))
 
     def select(self, terms: Any) -> Array:
@@ -90,6 +96,16 @@ class Estimates:
 
     def wald(self, terms: Any, null: Any) -> ChiSquareTest:
         """Test some terms, or contrasts of the covariates, against null values."""
+        return self.test(*self.hypothesis(terms, null))
+
+    def test(self, contrast: Array, target: Array) -> ChiSquareTest:
+        """Test a hypothesis that `hypothesis` has stated."""
+        used = contrast.any(axis=0)
+        covariance = contrast[:, used] @ self.covariance[np.ix_(used, used)] @ contrast[:, used].T
+        return chi_square(contrast[:, used] @ self.value[used] - target, covariance)
+
+    def hypothesis(self, terms: Any, null: Any) -> tuple[Array, Array]:
+        """Independent contrasts of all terms, and their null values."""
         is_contrast = np.ndim(terms) == 2 or np.asarray(terms).dtype.kind == "f"
         if is_contrast and np.size(terms):
             contrast = self._contrast(terms)
@@ -98,18 +114,16 @@ class Estimates:
         used = np.flatnonzero(contrast.any(axis=0))
         if unknown := [self.names[p] for p in used if np.isnan(self.covariance[p, p])]:
             raise ValueError(
-                f"There is no standard error for {listing(unknown)}: see the warning from fit. "
+                f"There is no standard error for {listing(unknown)}: see the warning. "
                 "For an infinite coefficient, score_test is still valid."
             )
-        contrast, target = contrast[:, used], null_values(null, len(contrast))
+        target = null_values(null, len(contrast))
         kept = independent_columns(contrast @ contrast.T)
         if not kept.any() or not np.allclose(
             contrast @ np.linalg.lstsq(contrast, target, rcond=None)[0], target
         ):
             raise ValueError("The contrast is zero, or its rows contradict each other.")
-        contrast = contrast[kept]
-        covariance = contrast @ self.covariance[np.ix_(used, used)] @ contrast.T
-        return chi_square(contrast @ self.value[used] - target[kept], covariance)
+        return contrast[kept], target[kept]
 
     def _contrast(self, matrix: Any) -> Array:
         given = np.atleast_2d(np.asarray(matrix, dtype=float))

@@ -31,6 +31,25 @@ class ChiSquareTest:
     pvalue: float
 
 
+@dataclass(frozen=True)
+class FTest(ChiSquareTest):
+    """A small-sample test, whose statistic is F distributed on `df` and `denominator_df`.
+
+    Attributes
+    ----------
+    denominator_df : float
+    """
+
+    denominator_df: float
+
+
+def hotelling(statistic: float, size: int, degrees: float) -> FTest:
+    """Refer a chi-square statistic whose covariance has these degrees of freedom to F."""
+    left = max(degrees - size + 1, 1.0)
+    scaled = statistic * left / (size * (left + size - 1))
+    return FTest(scaled, size, float(special.fdtrc(size, left, scaled)), left)
+
+
 def chi_square(value: Array, covariance: Array, size: Array | None = None) -> ChiSquareTest:
     """Test that a normal vector has mean zero. Variances far below `size` count as none."""
     if not np.isfinite(covariance).all() or not independent_columns(covariance, size).all():
@@ -120,10 +139,18 @@ def normal_quantile(level: float) -> float:
     return float(special.ndtri(0.5 + level / 2))
 
 
-def log_interval(value: Array, se: Array, level: float) -> tuple[Array, Array]:
+def quantile_for(level: float, degrees: Array | None) -> Array | float:
+    """As `normal_quantile`, or that of Student's t if there are degrees of freedom."""
+    normal = normal_quantile(level)
+    return normal if degrees is None else special.stdtrit(degrees, 0.5 + level / 2)
+
+
+def log_interval(
+    value: Array, se: Array, level: float, degrees: Array | None = None
+) -> tuple[Array, Array]:
     """An interval for a positive quantity, symmetric on the log scale so it stays positive."""
-    quantile = normal_quantile(level)
+    quantile = quantile_for(level, degrees)
     with np.errstate(over="ignore", invalid="ignore"):
         relative = np.divide(se, value, out=np.zeros(value.shape), where=value > 0)
         factor = np.exp(quantile * relative)
-        return value / factor, value * factor
+        return value / factor, np.where(np.isnan(se), np.nan, value * factor)

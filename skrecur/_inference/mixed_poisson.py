@@ -17,7 +17,8 @@ from scipy import special
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
 from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
 from skrecur._inference.sandwich import Clusters, influence, unit_weight
-from skrecur._inference.solver import Solution, Solved, newton, nonnegative_root
+from skrecur._inference.solver import Solution, Solved, dispersion_roots, newton, nonnegative_root
+from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
 
 _LARGEST_COUNT = 10_000_000
@@ -76,6 +77,12 @@ class Cells:
     def unit_weight(self) -> float:
         """The weight that counts as one subject."""
         return unit_weight(self.weight[self.leads])
+
+    @property
+    def has_outlier(self) -> bool:
+        """Whether one subject has many of all the events, and far more than the usual one."""
+        count, events = self.subject_count, self.subject_count * self.subject_weight
+        return bool(((events > 0.05 * events.sum()) & (count > 10 * (np.median(count) + 1))).any())
 
     def lead_scores(self, values: Array) -> Array:
         """Each cluster's weighted sum of values that belong to whole subjects."""
@@ -172,6 +179,23 @@ class MixedPoisson:
         """Each cluster's part in the equations."""
         return self.cells.clusters.total(self.multiplier, self.cells.weight * self.residual)
 
+    def support(self, columns: Array | slice = slice(None)) -> Support:
+        """The expected information in some columns, as a piece for each cell."""
+        cells, unit = self.cells, self.cells.subjects.of_row
+        conditional = np.isinf(self.dispersion)
+        pooled = 1.0 if conditional else 1 - 1 / np.sqrt(self._spread)
+        centres = scale_rows(pooled / np.maximum(self.subject_mean, 1e-300), self.design_totals)
+        centred = self.design[:, columns] - centres[:, columns][unit]
+        pieces = scale_rows(np.sqrt(cells.weight * self.mean), centred)
+        if not conditional:
+            return Support(pieces, cells.weight, cells.clusters)
+        # Leaving a subject out takes its own total away. Degrees of freedom belong to the design,
+        # as in other models, but a subject without events is no part of a conditional one.
+        observed = Support(scale_rows(np.sqrt(self.frailty), pieces), cells.weight, cells.clusters)
+        return Support(
+            scale_rows(self.frailty > 0, pieces), cells.weight, cells.clusters, observed=observed
+        )
+
     def dispersion_derivative(self, order: int) -> Array:
         """The first or the second derivative of each subject's log likelihood in φ."""
         count, mean = self.cells.subject_count, self.subject_mean
@@ -261,7 +285,13 @@ class LogLinearFit:
             return float(self.cells.subject_weight @ solution.state.dispersion_derivative(1))
 
         dispersion = nonnegative_root(slope, 1.0)
-        return self.solve(warm, free, dispersion)
+        found = [self.solve(warm, free, dispersion)]
+        # The likelihood can have a second maximum, on either side.
+        if dispersion == 0 or self.cells.has_outlier:
+            roots = dispersion_roots(slope, found[0].state.subject_mean.max())
+            others = [root for root in roots if not np.isclose(root, dispersion, rtol=1e-6, atol=0)]
+            found += [self.solve(start, free, root) for root in others if np.isfinite(root)]
+        return found[0] if len(found) == 1 else max(found, key=lambda s: s.state.log_likelihood())
 
     def _dispersion_part(self, state: MixedPoisson) -> tuple[Array, float]:
         """Each cluster's score for the dispersion, and its information."""

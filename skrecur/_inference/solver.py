@@ -147,11 +147,11 @@ def newton(
     value, none = start.astype(float), np.zeros(len(start), dtype=bool)
     index = np.flatnonzero(~none if free is None else free)
     state = evaluate(value) if state is None else state
-    last_move = np.inf
+    last_move, metric = np.inf, state.information
     for iteration in range(1, max_iter + 2):
         step = np.zeros(len(value))
         step[index] = solve(state.information[index][:, index], state.score[index])
-        move = np.abs(step) * reach
+        move = np.abs(step) * reach * _uncancelled(step, metric)
         longest = move.max(initial=0.0)
         here = Solution(value, state, min(iteration, max_iter), step, none, none)
         if longest < tol:
@@ -167,9 +167,18 @@ def newton(
             break
         (value, state), last_move = found, longest
     # Estimates that have run until exp() gave out never get as far as looking flat.
-    if longest > 1e-2 and np.max(np.abs(value) * reach) > _LONGEST_MOVE:
+    if (
+        longest > 1e-2
+        and np.max(np.abs(value) * reach) * _uncancelled(value, metric) > _LONGEST_MOVE
+    ):
         return replace(here, infinite=move > 1e-2 * min(longest, 1.0))
     return replace(here, unsettled=~(move < tol))
+
+
+def _uncancelled(step: Array, metric: Array) -> float:
+    """1, unless the step's parts nearly cancel, as those of almost equal columns do."""
+    apart = step**2 @ np.abs(metric.diagonal())
+    return min(1.0, 20 * float(np.sqrt(abs(step @ metric @ step) / apart))) if apart > 0 else 1.0
 
 
 def _line_search(
@@ -200,17 +209,32 @@ def _line_search(
     return None
 
 
-def nonnegative_root(equation: Callable[[float], float], scale: float) -> float:
-    """Where an equation that falls through 0 does so; 0 if it is not positive there.
+def nonnegative_root(equation: Callable[[float], float], scale: float, lower: float = 0.0) -> float:
+    """Where an equation that falls through 0 does so; `lower` if it is not positive there.
 
     `scale` is a guess at the size of the root. Infinity means that there is none.
     """
-    known = cache(equation)
-    if not known(0.0) > 0:
-        return 0.0
-    lower, upper = 0.0, scale
+    known, upper = cache(equation), scale
+    if not known(lower) > 0:
+        return lower
     while known(upper) > 0:
         if upper > 1e12 * scale:
             return np.inf
         lower, upper = upper, 4 * upper
     return float(optimize.brentq(known, lower, upper, xtol=1e-11 * scale, rtol=1e-10))
+
+
+def dispersion_roots(equation: Callable[[float], float], largest_mean: float) -> list[float]:
+    """Every place at which an equation for a dispersion falls through 0, found on a grid.
+
+    One subject with very many events can make it negative at 0, and positive further on.
+    """
+    smallest = 0.3 / max(largest_mean, 1.0)
+    grid = np.append(0.0, smallest * 2.5 ** np.arange(np.log(30 / smallest) / np.log(2.5)))
+    known = cache(equation)
+    positive = [known(dispersion) > 0 for dispersion in grid]
+    return [
+        nonnegative_root(known, 2.5 * max(lower, smallest / 2.5), lower)
+        for lower, here, after in zip(grid, positive, [*positive[1:], False], strict=True)
+        if here and not after
+    ]

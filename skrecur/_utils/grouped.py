@@ -75,3 +75,8 @@ def running_totals(group: Array, values: Array) -> Array:
         return np.cumsum(values, axis=0)
     sums = pd.DataFrame(values).groupby(group, sort=False).cumsum()
     return np.array(sums).reshape(values.shape)
+
+
+def quantiles(values: Array, shares: Array | float, weight: Array) -> Array:
+    """Weighted quantiles among the values. A share that is reached exactly survives rounding."""
+    return np.quantile(values, np.multiply(shares, 1 - 1e-9), weights=weight, method="inverted_cdf")

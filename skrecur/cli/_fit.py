@@ -60,7 +60,7 @@ def fit(given: dict[str, Any], notes: list[Note]) -> str:
         unit = given.get("unit", "days" if "input_unit" in given else None)
         show(overview_text(Overview.of(X[modelled], y, weight, strata), notes, unit), sys.stderr)
     model = Model(estimator, options).make().fit(X[modelled], y, **fitting)
-    return summary_text(model.summary(given["level"]), given["format"])
+    return summary_text(model.summary(given["level"], variance=given["variance"]), given["format"])
 
 
 def _with_mappings(given: dict[str, Any]) -> dict[str, Any]:

@@ -154,7 +154,8 @@ FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "encoding": (str, "such as cp1251"),
     "keep_case": (_SWITCH, "labels that differ in case are different"),
     "keep_types": (_SWITCH, "numbers that the file declares as text stay text"),
-    "missing_values": (names, "the codes of a missing value, in place of NA and its like"),
+    "missing_values": (names, "in place of NA and its like, as in --missing-values=-99,?"),
+    "keep_rows": (_SWITCH, "rows that look like units or totals are data"),
     "latest_year": (int, "the last year that two digits can stand for"),
 }
 OPTIONS = ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS
@@ -202,6 +203,12 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=["table", "csv", "json"], default="table")
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
+    )
+    parser.add_argument(
+        "--variance",
+        choices=["robust", "naive", "small-sample"],
+        default="robust",
+        help="the sandwich (default), the model's own, or leave-one-out with Student's t",
     )
     parser.add_argument("--quiet", action="store_true", help="do not first show what was read")
     titles = {

@@ -1,6 +1,6 @@
 """Counts in successive intervals of time, for methods that take one observation per interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Self
 
@@ -52,6 +52,8 @@ class Intervals:
         The ends of the intervals. For visits that differ between subjects, typical ones.
     whole
         Marks the pieces of the intervals in which the subject was at risk throughout.
+    misplaced
+        Rows with two panels in one interval. If there are any, panels are placed by number.
     """
 
     pieces: Spans
@@ -59,6 +61,7 @@ class Intervals:
     position: Array
     edges: Array
     whole: Array
+    misplaced: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     @classmethod
     def at(cls, flat: Histories, edges: Array) -> Self:
@@ -83,19 +86,28 @@ class Intervals:
         assert flat.panel_counts is not None
         edges = np.union1d(spans.start, spans.stop)
         position = np.searchsorted(edges, spans.start)
-        if (edges[position + 1] < spans.stop).any():
-            order = grouped.order_by(flat.process[panels.row], panels.start)
-            place = np.empty(len(order), dtype=np.intp)
-            place[order] = grouped.expand(np.bincount(flat.process[panels.row]))[1]
-            position = place[~np.isnan(flat.panel_counts)]
-            typical = pd.Series(panels.stop - panels.start).groupby(place).median()
-            edges = spans.start.min() + np.append(0.0, np.cumsum(typical))[: position.max() + 2]
-        return cls(spans, flat.span_counts, position, edges, np.ones(len(position), dtype=bool))
+        whole = np.ones(len(position), dtype=bool)
+        if not (edges[position + 1] < spans.stop).any():
+            return cls(spans, flat.span_counts, position, edges, whole)
+        edges, process = _typical_edges(spans), flat.process[spans.row]
+        position = np.searchsorted(edges[1:-1], (spans.start + spans.stop) / 2)
+        twice = pd.Series(process * len(edges) + position).duplicated().to_numpy()
+        order = grouped.order_by(flat.process[panels.row], panels.start)
+        place = np.empty(len(order), dtype=np.intp)
+        place[order] = grouped.expand(np.bincount(flat.process[panels.row]))[1]
+        entry = grouped.smallest(flat.process, flat.rows.start, flat.process.max() + 1)
+        place += np.searchsorted((edges[1:] + edges[:-1]) / 2, entry)[flat.process[panels.row]]
+        numbered = place[~np.isnan(flat.panel_counts)]
+        if twice.any() or np.array_equal(numbered, position):
+            lengths = pd.Series(panels.stop - panels.start).groupby(place).median()
+            lengths = lengths.reindex(range(numbered.max() + 1)).fillna(lengths.median())
+            position, edges = numbered, spans.start.min() + np.append(0.0, np.cumsum(lengths))
+        return cls(spans, flat.span_counts, position, edges, whole, spans.row[twice])
 
     def take(self, index: Array) -> Self:
         """Some of the pieces."""
         parts = self.count[index], self.position[index], self.edges, self.whole[index]
-        return type(self)(self.pieces.take(index), *parts)
+        return type(self)(self.pieces.take(index), *parts, self.misplaced)
 
     def complete(self, flat: Histories, partial: str | None) -> Self:
         """Apply the rule for partly observed intervals. None drops them with a warning."""
@@ -124,3 +136,20 @@ class Intervals:
                 f"shorter or longer than those of others, yet each counts as one interval. "
                 f"{remedy}; or accept it with partial='keep'."
             )
+
+
+def _typical_edges(spans: Spans) -> Array:
+    """The usual schedule of visits: each next one is where the panels that start about here end."""
+    order = np.argsort(spans.start)
+    start, stop = spans.start[order], spans.stop[order]
+    middle, longest = (start + stop) / 2, (stop - start).max()
+    edges = [start[0]]
+    while edges[-1] < middle.max():
+        near = slice(*np.searchsorted(start, [edges[-1] - longest, edges[-1] + longest]))
+        starts_here = np.abs(start[near] - edges[-1]) < (stop[near] - start[near]) / 2
+        if starts_here.any():
+            edges.append(np.quantile(stop[near][starts_here], 0.5, method="higher"))
+        else:
+            later = start > edges[-1]
+            edges.append(start[later].min() if later.any() else stop.max())
+    return np.array(edges)

@@ -16,7 +16,7 @@ from skrecur.io._grid import tidy
 MISSING_WORDS = frozenset({".", "na", "n/a", "nan", "null", "<na>", "nat"})
 # Put before a missing word that the file's quoting shows to be a label.
 QUOTED = "\ue000"
-_BAD = re.compile(
+BAD_CODE = re.compile(
     r"#(?:N/A|[^\W\d][\w/]*[!?]|GETTING_DATA|NV|#+)|Err:5\d\d|\.[A-Za-z_]|\\N", re.IGNORECASE
 )
 _FIRST_LETTERS = frozenset(["", QUOTED, *"nN.<#E\\"])
@@ -92,7 +92,7 @@ class Cells:
             if not text or folded in known:
                 words[index] = bool(text) and listed is None and (declared or text[0] == QUOTED)
                 missing[index] = not words[index]
-            elif text[0] in "#.\\E" and _BAD.fullmatch(text):
+            elif text[0] in "#.\\E" and BAD_CODE.fullmatch(text):
                 missing[index] = bad[index] = True
         if bad.any():
             warn(

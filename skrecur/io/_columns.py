@@ -33,6 +33,12 @@ class Rules:
     missing_values: Collection[str] | None
     latest_year: int | None
 
+    @property
+    def missing_numbers(self) -> list[float]:
+        """The listed codes that are numbers, such as -99."""
+        codes = [code for code in self.missing_values or () if is_number(code)]
+        return [to_numbers([code], (decimal_marks([code]) or ".")[0])[0] for code in codes]
+
 
 class Typing:
     """Types the columns of one table.
@@ -85,7 +91,7 @@ class Typing:
                 self._done[name] = pd.Series(found[0], copy=False)
                 self._marks.add(found[1])
                 return
-        elif not as_text and (stored := _as_stored(name, values)) is not None:
+        elif not as_text and (stored := _as_stored(name, values, rules.missing_values)) is not None:
             self._done[name] = stored
             return
         elif self._kind == "Parquet" and pd.api.types.infer_dtype(values) == "mixed":
@@ -125,34 +131,40 @@ class Typing:
                 cells.name, cells.written, seen, self._rules.decimal, self._separator
             )
         numbers = to_numbers(cells.written, mark)
+        if self._kind is not None and len(np.unique(numbers)) < len(numbers):
+            return cells.spread(labels(cells, self._rules.keep_case))
         if cells.stored is not None:
             written, numbers = numbers, cells.stored.copy()
             numbers[np.isnan(numbers)] = written
         elif self._kind is not None:
-            if len(np.unique(numbers)) < len(numbers):
-                return cells.spread(labels(cells, self._rules.keep_case))
             self.converted.append(cells.name)
         return cells.spread(numbers)
 
     def _without_codes(self, values: pd.Series) -> pd.Series:
         """A listed code such as -99 is missing however the number is written or stored."""
-        codes = [code for code in self._rules.missing_values or () if is_number(code)]
+        codes = self._rules.missing_numbers
+        if codes and isinstance(values.dtype, pd.CategoricalDtype):
+            return values.cat.remove_categories(values.cat.categories.intersection(codes))
         if not codes or values.dtype.kind not in "iuf":
             return values
-        numbers = [to_numbers([code], (decimal_marks([code]) or ".")[0])[0] for code in codes]
         return values.mask(
-            values.isin(np.array(numbers).astype(np.result_type(values, np.float32)))
+            values.isin(np.array(codes, np.float32) if values.dtype == np.float32 else codes)
         )
 
 
-def _as_stored(name: str, values: pd.Series) -> pd.Series | None:
+def _as_stored(name: str, values: pd.Series, listed: Collection[str] | None) -> pd.Series | None:
     """A column that holds only numbers, dates or durations."""
     kind = pd.api.types.infer_dtype(values, skipna=True)
-    if kind == "integer" and values.notna().all() and values.abs().max() < 2**63:
-        return values.astype(np.int64)
+    if kind == "integer" and (largest := values.dropna().abs().max()) < 2**63:
+        if values.notna().all():
+            return values.astype(np.int64)
+        if largest > 2**53:
+            return values.astype("Int64")
     if kind in _NUMERIC:
         return values if values.dtype == np.float32 else pd.to_numeric(values).astype(float)
     if kind in ("datetime", "datetime64", "date"):
+        if listed:
+            values = values.mask(values.astype(str).str[:10].isin(listed))
         return stored_dates(name, values)
     if kind == "categorical" and values.cat.categories.dtype.kind in "iufbM":
         return values

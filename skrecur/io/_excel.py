@@ -18,6 +18,7 @@ from skrecur.io._limits import check_bytes, check_shape
 
 Rows = list[list[Any]]
 _COVER = r"^(cover( page| sheet)?|read ?me|title( page)?|about|notes?|info|instructions|contents)$"
+_FACTS = r"^(study|trial|protocol|sponsor|title|date|version|author|source|contact|prepared)\D*$"
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
@@ -92,13 +93,13 @@ def _is_cover(name: str, rows: Rows) -> bool:
     if len(rows) > 100:
         return False
     filled = [cells for row in rows if (cells := [cell for cell in row if cell is not None])]
-    texts = all(isinstance(cells[0], str) for cells in filled)
-    widths = [len(cells) for cells in filled]
-    pairs = max(widths) == 2 and (
-        any(str(cells[0]).endswith(":") for cells in filled)
-        or (1 in widths and len({type(cells[-1]) for cells in filled[2:]} - {int, float}) > 0)
-    )
-    return suggests(name, _COVER) or (texts and (sum(w > 1 for w in widths) < 2 or pairs))
+    wide = [cells for cells in filled if len(cells) > 1]
+    if len(wide) < 2:
+        return all(isinstance(cells[0], str) for cells in filled)
+    if max(map(len, wide)) > 2:
+        return False
+    keys = [str(cells[0]).endswith(":") or suggests(cells[0], _FACTS) for cells in wide]
+    return suggests(name, _COVER) or sum(keys) >= max(2, len(keys) / 2)
 
 
 def _stored(cell: Any) -> Any:

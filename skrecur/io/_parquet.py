@@ -22,7 +22,7 @@ def parquet_table(data: bytes) -> pd.DataFrame:
     with reading("Parquet"):
         # Reading text as a dictionary keeps a long, much repeated value from filling the memory.
         file = parquet.ParquetFile(io.BytesIO(data), read_dictionary=facts.schema.names)
-        table = file.read().to_pandas()
+        table = file.read().to_pandas(integer_object_nulls=True)
         table = table.reset_index(drop=not any(table.index.names))
         written = (facts.metadata or {}).get(b"ARROW:schema")
         fields = (

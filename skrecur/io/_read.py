@@ -35,6 +35,7 @@ def read_table(
     keep_types: bool | None = None,
     missing_values: Any = None,
     latest_year: int | None = None,
+    keep_rows: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file as a tidy table.
 
@@ -78,6 +79,8 @@ def read_table(
     latest_year : int, optional
         The last year that a year of two digits can stand for. By default no date is put after
         today.
+    keep_rows : bool, default=False
+        Whether rows that look like units or totals are data. Otherwise they are left out and named.
 
     Returns
     -------
@@ -106,30 +109,6 @@ def read_and_convert(source: Any, **options: Any) -> tuple[pd.DataFrame, list[st
     check_choice("decimal", given("decimal"), (None, ".", ","))
     if given("latest_year") is not None:
         check_number("latest_year", given("latest_year"), 1900, 2200, whole=True)
-    data = _content(source)
-    kind, separator = kind_of(data), ""
-    places: list[int] = []
-    if kind is None or kind.endswith("Excel"):
-        if kind is None:
-            grid, separator = _text.cells(_text.decode(data, given("encoding")), given("separator"))
-        else:
-            grid = workbook_cells(data, kind, given("sheet"))
-        table, places = with_header(grid, given("header_row"))
-        table = without_stray_rows(tidy_names(table.rename(columns=lambda n: n.lstrip(QUOTED))))
-    else:
-        if kind == "Parquet":
-            table = parquet_table(data)
-        else:
-            table = statistical_table(data, kind, given("sheet"), given("encoding"))
-        _limits.check_shape(*table.shape)
-        table = tidy_names(table).set_axis(pd.RangeIndex(1, len(table) + 1))
-
-    def locate(name: str, lines: Array) -> str:
-        rows, many = table.index[lines], "s" * (len(lines) > 1)
-        if not (kind and places):
-            return f"row{many} {listing(rows)}"
-        place = places[table.columns.get_loc(name)]
-        return f"cell{many} {listing([cell_name(row, place) for row in rows])}"
 
     def folded(name: str) -> set[str]:
         return {tidy(item).casefold() for item in as_list(given(name))}
@@ -143,6 +122,35 @@ def read_and_convert(source: Any, **options: Any) -> tuple[pd.DataFrame, list[st
         None if given("missing_values") is None else folded("missing_values"),
         given("latest_year"),
     )
+    data = _content(source)
+    kind, separator = kind_of(data), ""
+    places: list[int] = []
+    if kind is None or kind.endswith("Excel"):
+        if kind is None:
+            grid, separator = _text.cells(_text.decode(data, given("encoding")), given("separator"))
+        else:
+            grid = workbook_cells(data, kind, given("sheet"))
+        table, places = with_header(grid, given("header_row"))
+        table = tidy_names(table.rename(columns=lambda name: name.lstrip(QUOTED)))
+        if not given("keep_rows"):
+            table = without_stray_rows(table, rules.missing_values or ())
+    else:
+        if kind == "Parquet":
+            table = parquet_table(data)
+        else:
+            table = statistical_table(
+                data, kind, given("sheet"), given("encoding"), rules.missing_numbers
+            )
+        _limits.check_shape(*table.shape)
+        table = tidy_names(table).set_axis(pd.RangeIndex(1, len(table) + 1))
+
+    def locate(name: str, lines: Array) -> str:
+        rows, many = table.index[lines], "s" * (len(lines) > 1)
+        if not (kind and places):
+            return f"row{many} {listing(rows)}"
+        place = places[table.columns.get_loc(name)]
+        return f"cell{many} {listing([cell_name(row, place) for row in rows])}"
+
     typing = Typing(kind, separator, rules, locate)
     if table.empty or (result := typing.table(table)).empty:
         raise ValueError("The file has a header but no rows of data.")

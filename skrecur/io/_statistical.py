@@ -53,7 +53,7 @@ _DATES: dict[str, list[tuple[str, str, str, int]]] = {
 
 
 def statistical_table(
-    data: bytes, kind: str, sheet: str | int | None, encoding: str | None
+    data: bytes, kind: str, sheet: str | int | None, encoding: str | None, missing: list[float]
 ) -> pd.DataFrame:
     """The table with its dates, and with a categorical type where every value has a label."""
     if kind == "SAS transport":
@@ -72,6 +72,7 @@ def statistical_table(
         stored, form = facts.readstat_variable_types[name], facts.original_variable_types[name]
         if stored != "string":
             values = values.astype(np.float32 if stored == "float" else float)
+            values = values.mask(values.isin(missing))
         known = [rule for rule in _DATES[kind.split()[0]] if re.fullmatch(rule[0], form or "")]
         if known and stored != "string":
             _, origin, unit, multiple = known[0]

@@ -7,18 +7,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.linear import among_all, among_kept
 from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.rates.proportional_rates import RateFit
-from skrecur._inference.sandwich import Clusters
+from skrecur._inference.sandwich import Clusters, influence
+from skrecur._inference.solver import Solved
+from skrecur._inference.support import Support
 from skrecur._utils.grouped import pairs
 from skrecur._utils.messages import check_choice, check_number
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns
-from skrecur.models._base.regression import RegressionModel
+from skrecur.models._base.regression import RegressionModel, held_by_penalty
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
 from skrecur.models._base.terms import Terms
@@ -49,6 +52,9 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         The most Newton steps.
     tol : float, default=1e-8
         Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -88,6 +94,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         alpha: float = 0.0,
         max_iter: int = 100,
         tol: float = 1e-8,
+        horizon: float | None = None,
     ) -> None:
         self.ties = ties
         self.strata = strata
@@ -95,6 +102,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         self.alpha = alpha
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         check_choice("ties", self.ties, ("breslow", "efron"))
@@ -123,6 +131,22 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         self.n_iter_, self.log_likelihood_ = rates.iterations, rates.log_likelihood
         self._report(Terms.of(self._encoder, self._scaling), rates.solved)
 
+    def _support(self) -> Support:
+        return self._rates.leverage().support
+
+    def _left_out(self) -> Solved:
+        return self._rates_for("small-sample")
+
+    def _plain_influences(self) -> Array:
+        if self.cov_type == "robust":
+            return self._rates.influences
+        state = self._rates.state()
+        return influence(self._rates.problem.cluster_scores(state), state.information)
+
+    def _estimates_for(self, variance: str) -> Estimates:
+        estimates = super()._estimates_for(variance)
+        return held_by_penalty(estimates, self._terms, self._solved, self._rates.runaway)
+
     def _among_kept(self, terms: Array) -> Array:
         return among_kept(terms, self._rates.kept)
 
@@ -145,7 +169,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         )
 
     def baseline_mean_function(
-        self, times: ArrayLike | None = None, level: float = 0.95
+        self, times: ArrayLike | None = None, level: float = 0.95, *, variance: str = "robust"
     ) -> pd.DataFrame:
         """Tabulate the mean number of events at covariates zero, with pointwise bands.
 
@@ -155,15 +179,19 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
             By default 0, every event time and the end of follow-up.
         level : float, default=0.95
             The confidence level.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            That of ``se``, ``lower`` and ``upper``, as in `predict_mean_function`.
 
         Returns
         -------
         pandas.DataFrame
-            ``time`` and ``mean``; the robust ``se``, ``lower`` and ``upper``; the same three
+            ``time`` and ``mean``; ``se``, ``lower`` and ``upper``; the same three
             with ``naive_`` in front; and first ``stratum``, if there are strata.
         """
         check_is_fitted(self)
-        return self._stacked([self._band_table(*g, level) for g in self._baseline_grids(times)])
+        return self._stacked(
+            [self._band_table(*g, level, variance) for g in self._baseline_grids(times)]
+        )
 
     def residuals(self, kind: str = "martingale") -> Array:
         """Give the residuals of the training rows, unweighted.

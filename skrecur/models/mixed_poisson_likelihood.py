@@ -11,6 +11,7 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_all, among_kept, with_intercept
 from skrecur._inference.mixed_poisson import Cells, LogLinearFit
 from skrecur._inference.solver import Solved
+from skrecur._inference.support import Support
 from skrecur._utils.messages import check_choice
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
@@ -22,9 +23,9 @@ from skrecur.models._base.baseline_period import (
     baseline_period,
     randomised_terms,
 )
+from skrecur.models._base.dispersion import DispersedModel
 from skrecur.models._base.encoding import Namer
 from skrecur.models._base.mean_model import no_interval
-from skrecur.models._base.regression import RegressionModel
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.terms import Terms
 
@@ -34,7 +35,7 @@ class _Encoded(NamedTuple):
     frailty: Array | float = 1.0
 
 
-class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
+class MixedPoissonLikelihood(BaselineCountModel, DispersedModel):
     """Maximum likelihood for counts with a constant rate and a gamma frailty.
 
     Only each row's count and its time at risk are used, so exact times and any panels give the
@@ -57,6 +58,9 @@ class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
         The most Newton steps.
     tol : float, default=1e-8
         Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -96,11 +100,13 @@ class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
         treatment: Any = None,
         max_iter: int = 100,
         tol: float = 1e-8,
+        horizon: float | None = None,
     ) -> None:
         self.model = model
         self.treatment = treatment
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         check_choice("model", self.model, ("marginal", "joint", "conditional"))
@@ -158,6 +164,7 @@ class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
     def _condition(
         self, cells: Cells, offset: Array, design: Array, terms: Terms, levels: list[float]
     ) -> None:
+        self._mean_state = self._likelihood.state
         self._likelihood = self._maximise(cells, offset, design, np.inf)
         if not self._likelihood.kept.any():
             raise ValueError(NOTHING_TO_CONDITION_ON)
@@ -168,6 +175,9 @@ class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
             terms = Terms.of(self._encoder, self._scaling)
             transform = block_diag(np.zeros((0, 1)), terms.transform)
             self._report(replace(terms, transform=transform, why_dropped=CANCELS), solved)
+
+    def _support(self) -> Support:
+        return self._likelihood.state.support()
 
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         position = among_kept(1 + tested, self._likelihood.kept)
@@ -187,13 +197,25 @@ class MixedPoissonLikelihood(BaselineCountModel, RegressionModel):
     def _mean(self, encoded: _Encoded, times: Array) -> Array:
         return np.outer(self._rate(encoded), times)
 
-    def _mean_errors(self, encoded: _Encoded, times: Array, naive: bool) -> Array:
+    def _mean_errors(self, encoded: _Encoded, times: Array, variance: str) -> Array:
         means, design = self._means, self._columns(encoded)
         if means.runaway.any():
             return no_interval((len(design), len(times)))
-        covariance = means.covariance(naive)[: design.shape[1], : design.shape[1]]
-        spread = np.sqrt(((design @ covariance) * design).sum(axis=1))
+        if variance == "small-sample":
+            means = replace(means, influences=self._mean_support().leave_one_out(means.influences))
+        covariance = means.covariance(variance == "naive")[: design.shape[1], : design.shape[1]]
+        spread = np.sqrt(((design @ covariance) * design).sum(axis=1).clip(0))
         return self._mean(encoded, times) * spread[:, None]
+
+    def _mean_support(self) -> Support:
+        return (
+            self._kept("_mean_state") if self.model == "conditional" else self._likelihood.state
+        ).support()
+
+    def _mean_degrees(self, encoded: _Encoded) -> Array:
+        design = self._columns(encoded)
+        padding = (0, 0), (0, len(self._means.value) - design.shape[1])
+        return self._mean_support().each(np.pad(design, padding)).degrees
 
     def _expected(self, encoded: _Encoded, spans: Spans) -> Array:
         return self._rate(encoded)[spans.row] * (spans.stop - spans.start)

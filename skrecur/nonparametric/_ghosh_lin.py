@@ -4,18 +4,57 @@ It adds up the rate of events times the Kaplan–Meier chance of still being ali
 the infinitesimal jackknife of that whole estimate.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
+from skrecur import _migration
 from skrecur._inference.hypothesis import ChiSquareTest, chi_square
 from skrecur._inference.rates.proportional_rates import RateProblem
 from skrecur._inference.rates.risk_sets import depth_for, layered
 from skrecur._inference.rates.steps import Steps
-from skrecur._inference.sandwich import sandwich
+from skrecur._inference.sandwich import Clusters, sandwich
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
+
+
+class Lives(NamedTuple):
+    """Follow-up for death, which goes on through gaps in the time at risk.
+
+    The rows are those of the rate problem, followed by any that have no time at risk.
+    """
+
+    start: Array
+    stop: Array
+    died: Array
+    weight: Array
+    stratum: Array
+    cluster: Array
+
+    @classmethod
+    def of(
+        cls,
+        subject: Array,
+        start: Array,
+        stop: Array,
+        died: Array,
+        weight: Array,
+        stratum: Array,
+        cluster: Array,
+    ) -> Self:
+        """Let each row last until the subject's next; one without a group takes its neighbour's."""
+        owner = pd.factorize(subject)[0]
+        order = np.lexsort((stop, start, owner))
+        known = pd.Series(stratum[order]).where(stratum[order] >= 0).groupby(owner[order]).ffill()
+        stratum, stop = stratum.copy(), stop.copy()
+        stratum[order] = known.groupby(owner[order]).bfill().fillna(-1)
+        keys, first = np.unique(grouped.pairs(owner, start), return_inverse=True)
+        following = keys[np.minimum(first + 1, len(keys) - 1)]
+        bridges = (following.real == owner) & (following.imag > stop) & ~died
+        stop[bridges] = following.imag[bridges]
+        return cls(start, stop, died, weight, stratum, cluster)
 
 
 class _Process(NamedTuple):
@@ -62,19 +101,24 @@ def _over(numerator: Array | float, denominator: Array) -> Array:
 
 
 class _Group:
-    def __init__(
-        self, time: Array, problem: RateProblem, followed: Spans, deaths: Events, own: Array
-    ):
-        self.weight, self.cluster = problem.weight, problem.clusters.of_row
+    def __init__(self, time: Array, problem: RateProblem, lives: Lives, own: Array):
+        self.weight, self.cluster = lives.weight, lives.cluster
+        followed = Spans(np.arange(len(own)), lives.start, lives.stop)
+        deaths = Events(
+            np.flatnonzero(lives.died), lives.stop[lives.died], np.ones(lives.died.sum())
+        )
         self.events, self.deaths = (
             _Process.on(time, spans.take(own[spans.row]), events.take(own[events.row]), self.weight)
             for spans, events in ((problem.spans, problem.events), (followed, deaths))
         )
         living = np.where(self.deaths.rate < 1 - 1e-12, 1 - self.deaths.rate, 0.0)
+        # With late entry, all who are followed can die while others are still to come.
+        self.extinct = (living == 0) & (time <= lives.start[own & (lives.stop > lives.start)].max())
+        living[self.extinct] = 1.0
         alive = np.append(1.0, np.cumprod(living))[:-1]
         self.jump = alive * self.events.rate
         self.per_event = _over(alive, self.events.at_risk)
-        self.per_death = _over(1.0, self.deaths.at_risk * living)
+        self.per_death = _over(1.0, self.deaths.at_risk * living * ~self.extinct)
 
     def weighted_total(self, factor: Array) -> tuple[float, Array]:
         """The sum of the mean's jumps times a factor, and each row's influence on it."""
@@ -82,7 +126,7 @@ class _Group:
         by_deaths = self.deaths.residuals((running[-1] - running) * self.per_death, self.weight)
         return running[-1], self.events.residuals(factor * self.per_event, self.weight) - by_deaths
 
-    def standard_errors(self) -> Array:
+    def standard_errors(self, leave_one_out: bool) -> Array:
         """At every time.
 
         A cluster's influence is a fixed vector of four clocks times a state that changes only
@@ -122,6 +166,13 @@ class _Group:
         )
         order = grouped.order_by(self.cluster[row], point)
         change = np.column_stack(parts)[order]
+        if leave_one_out:
+            expected = events.clock(np.ones(len(mean)))
+            own = self.weight[events.span_row] * (expected[events.after] - expected[events.first])
+            share = np.bincount(self.cluster[events.span_row], own, self.cluster.max() + 1)
+            change /= np.maximum(1 - share / (share.sum() or 1.0), 1e-3)[
+                self.cluster[row][order], None
+            ]
         state = grouped.running_totals(self.cluster[row][order], change)
         clocks = [np.ones(len(mean)), -mean, -by_event[1:], mean * by_death[1:] - by_lost[1:]]
         variance = np.zeros(len(mean))
@@ -135,23 +186,34 @@ class _Group:
 class GhoshLin:
     """The mean of each stratum of a problem without covariates."""
 
-    def __init__(self, problem: RateProblem, start: Array, stop: Array, died: Array) -> None:
-        # Death can come during a gap in the time at risk, so it has spans of its own.
-        self._followed = Spans(np.arange(len(start)), start, stop)
-        self._deaths = Events(np.flatnonzero(died), stop[died], np.ones(died.sum()))
-        self._problem = problem
-        time = np.union1d(problem.events.time, self._deaths.time)
+    def __init__(self, problem: RateProblem, lives: Lives) -> None:
+        self._problem, self._lives = problem, lives
+        time = np.union1d(problem.events.time, lives.stop[lives.died])
         self._steps = Steps(np.zeros(len(time), dtype=np.intp), time, problem.visits)
 
-    def _group(self, stratum: int) -> _Group:
-        own = (self._problem.stratum == stratum) | (stratum < 0)
-        return _Group(self._steps.time, self._problem, self._followed, self._deaths, own)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_migration.with_lives(state, Lives))
 
-    def read(self, stratum: Array, times: Array, errors: bool) -> Array:
-        """Rows × times of the mean or of its standard error. Stratum -1 is everyone."""
+    def _group(self, stratum: int) -> _Group:
+        own = (self._lives.stratum == stratum) | (stratum < 0)
+        return _Group(self._steps.time, self._problem, self._lives, own)
+
+    def extinctions(self) -> list[tuple[int, float]]:
+        """The groups in which all who were followed died before others entered, and when."""
+        if not self._lives.start.any():
+            return []
+        groups = {
+            stratum: self._group(stratum).extinct for stratum in np.unique(self._problem.stratum)
+        }
+        return [(stratum, self._steps.time[own][0]) for stratum, own in groups.items() if own.any()]
+
+    def read(self, stratum: Array, times: Array, variance: str | None = None) -> Array:
+        """Rows × times of the mean, or of its standard error. Stratum -1 is everyone."""
         strata, index = np.unique(stratum, return_inverse=True)
-        groups = map(self._group, strata)
-        values = (g.standard_errors() if errors else np.cumsum(g.jump) for g in groups)
+        values = (
+            group.standard_errors(variance == "small-sample") if variance else np.cumsum(group.jump)
+            for group in map(self._group, strata)
+        )
         return np.array([self._steps.read(own, 0, times) for own in values])[index]
 
     def test(self) -> ChiSquareTest:
@@ -160,5 +222,6 @@ class GhoshLin:
         with np.errstate(divide="ignore"):
             factor = 1 / np.sum([1 / group.events.at_risk for group in groups], axis=0)
         totals, rows = zip(*(group.weighted_total(factor) for group in groups), strict=True)
-        influences = self._problem.clusters.total(np.diff(np.column_stack(rows), axis=1))
+        clusters = Clusters(self._lives.cluster, int(self._lives.cluster.max()) + 1)
+        influences = clusters.total(np.diff(np.column_stack(rows), axis=1))
         return chi_square(np.diff(totals), sandwich(influences))

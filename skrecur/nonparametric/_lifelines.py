@@ -13,8 +13,10 @@ from skrecur.nonparametric._mean_function import MeanCumulativeFunction
 def compare_with_lifelines(X: Covariates, y: Array, level: float = 0.95) -> pd.DataFrame:
     """Tabulate each group's mean function and band beside those of lifelines.
 
-    The estimates agree. The band of lifelines assumes Poisson counts, so it is too narrow
-    when subjects differ in their rates. Needs the ``explorer`` extra.
+    The estimates agree. The band of lifelines is binomial, with variance ``d (n - d) / n³`` at
+    each time. With tied times it is narrower than even the naive Poisson band, and it is NaN
+    where events outnumber the subjects at risk. So only the gap between the naive and the robust
+    band shows dependence between a subject's events. Needs the ``explorer`` extra.
 
     Parameters
     ----------

@@ -12,11 +12,12 @@ from skrecur._inference.hypothesis import ChiSquareTest, generalised_score
 from skrecur._inference.linear import independent_columns
 from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._utils.messages import check_choice, listing
-from skrecur._utils.notes import warn
+from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array
+from skrecur.models._base.encoding import name_rows
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
-from skrecur.nonparametric._ghosh_lin import GhoshLin
+from skrecur.nonparametric._ghosh_lin import GhoshLin, Lives
 
 
 class MeanCumulativeFunction(StepBaselineModel):
@@ -30,8 +31,11 @@ class MeanCumulativeFunction(StepBaselineModel):
     terminal : {"censor", "ghosh-lin"}, default="censor"
         What a terminal event such as death does. "censor" adds up the rate among those still
         alive, which is more than subjects have on average. "ghosh-lin" gives the mean number
-        that subjects really have, with none after death (Ghosh and Lin 2000); it has only the
-        robust band.
+        that subjects really have, with none after death (Ghosh and Lin 2000); it has no
+        naive band.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -55,8 +59,9 @@ class MeanCumulativeFunction(StepBaselineModel):
     0.0014
     """
 
-    def __init__(self, terminal: str = "censor") -> None:
+    def __init__(self, terminal: str = "censor", *, horizon: float | None = None) -> None:
         self.terminal = terminal
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         check_choice("terminal", self.terminal, ("censor", "ghosh-lin"))
@@ -64,35 +69,69 @@ class MeanCumulativeFunction(StepBaselineModel):
         self._rates = RateFit(problem)
         self._with_deaths = None
         if self.terminal == "ghosh-lin":
-            rows = sample.flat.rows
-            if not rows.terminal.any():
-                warn("y has no terminal events. If it should, give terminal= to its constructor.")
-            if np.ptp(rows.event_type):
+            if np.ptp(sample.flat.rows.event_type):
                 raise ValueError("The Ghosh-Lin mean takes one type of event at a time.")
-            self._with_deaths = GhoshLin(problem, rows.start, rows.stop, rows.terminal)
+            lives = self._lives(sample)
+            if not lives.died.any():
+                warn("y has no terminal events. If it should, give terminal= to its constructor.")
+            self._with_deaths = GhoshLin(problem, lives)
+            for stratum, time in self._with_deaths.extinctions():
+                warn(
+                    f"In group {self._strata.labels[stratum]!r}, everyone under follow-up died at "
+                    f"{time:g}, before others entered. That would hold the mean flat for good, so "
+                    "those deaths are not counted: the mean is that of subjects who survive that "
+                    "time. Better, start the analysis when more subjects are under follow-up."
+                )
         self.groups_ = self._strata.labels
         units = np.unique(problem.stratum * sample.clusters.size + sample.clusters.of_row)
         self._alone = np.bincount(units // sample.clusters.size) < 2
 
+    def _lives(self, sample: Sample) -> Lives:
+        """The follow-up of the rows of the fit, then of those without time at risk."""
+        problem, idle = self._rates.problem, sample.idle
+        parts = [(sample.flat.rows, problem.weight, problem.stratum, problem.clusters.of_row)]
+        if idle is not None:
+            # A group that is missing, or that is never at risk, has no curve to bear on.
+            known, stratum = idle.frame.notna().all(axis=1).to_numpy(), np.full(len(idle.rows), -1)
+            if known.any():
+                with listening():
+                    stratum[known] = self._strata.codes(idle.frame[known], name_rows, True, "")
+            parts.append((idle.rows, idle.weight, stratum, idle.cluster))
+        rows, *others = zip(*parts, strict=True)
+        fields = (
+            np.concatenate([getattr(own, n) for own in rows])
+            for n in ("subject", "start", "stop", "terminal")
+        )
+        return Lives.of(*fields, *map(np.concatenate, others))
+
+    @property
+    def _counts_deaths(self) -> bool:
+        return self._with_deaths is not None
+
     def _mean(self, encoded: Encoded, times: Array) -> Array:
         if self._with_deaths is None:
             return super()._mean(encoded, times)
-        return self._with_deaths.read(encoded.stratum, times, errors=False)
+        return self._with_deaths.read(encoded.stratum, times)
 
-    def _mean_errors(self, encoded: Encoded, times: Array, naive: bool, extra: Any = None) -> Array:
+    def _mean_errors(
+        self, encoded: Encoded, times: Array, variance: str, extra: Any = None
+    ) -> Array:
         if self._with_deaths is None:
-            errors = super()._mean_errors(encoded, times, naive)
-        elif naive:
+            errors = super()._mean_errors(encoded, times, variance)
+        elif variance == "naive":
             raise ValueError("The Ghosh-Lin mean has no naive variance. Use variance='robust'.")
         else:
-            errors = self._with_deaths.read(encoded.stratum, times, errors=True)
-        if not naive and (alone := self._alone[encoded.stratum]).any():
+            errors = self._with_deaths.read(encoded.stratum, times, variance)
+            errors = self._unless_eventless(errors, encoded.stratum, times)
+        if variance != "naive" and (alone := self._alone[encoded.stratum]).any():
             names = listing(self.groups_[np.unique(encoded.stratum[alone])])
             warn(f"Group {names} has one subject or cluster, so its robust band is NaN.")
             errors[alone] = np.nan
         return errors
 
-    def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, times: ArrayLike | None = None, variance: str = "robust"
+    ) -> pd.DataFrame:
         """Tabulate each group's mean function with pointwise bands.
 
         Parameters
@@ -101,16 +140,20 @@ class MeanCumulativeFunction(StepBaselineModel):
             The confidence level.
         times : array-like, optional
             By default 0, every event time of the group and the end of its follow-up.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            That of ``se``, ``lower`` and ``upper``, as in `predict_mean_function`.
 
         Returns
         -------
         pandas.DataFrame
-            ``group``, ``time`` and ``mean``; the robust ``se``, ``lower`` and ``upper``; and
+            ``group``, ``time`` and ``mean``; ``se``, ``lower`` and ``upper``; and
             the same three with ``naive_`` in front, which assume Poisson counts.
         """
         check_is_fitted(self)
         naive = self._with_deaths is None
-        tables = [self._band_table(*grid, level, naive) for grid in self._baseline_grids(times)]
+        tables = [
+            self._band_table(*grid, level, variance, naive) for grid in self._baseline_grids(times)
+        ]
         return self._stacked(tables, "group")
 
     def score_test(self) -> ChiSquareTest:

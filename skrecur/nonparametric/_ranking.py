@@ -85,6 +85,9 @@ class Outcomes:
             owner, time, weights = (values[worst > 0] for values in (watched, stops, worst))
             number = np.ones(len(owner))
         end = np.maximum(grouped.largest(watched, stops, size), 0)
+        if intervals is None and not flat.is_panel:
+            # Follow-up that ends during an episode has not ended early.
+            end = grouped.largest(flat.subject, flat.rows.stop, size)
         planned = np.broadcast_to(end.max() if planned is None else planned, size).astype(float)
         refuse(
             flat.labels[end > planned * (1 + 1e-9)],
@@ -109,6 +112,17 @@ class Outcomes:
     def withdrawn(self) -> Array:
         """Marks those whose follow-up ended early."""
         return self.end < self.planned * (1 - 1e-9)
+
+    def doubt_the_plan(self) -> None:
+        """Warn if the longest follow-up, taken as the planned one, is not the usual one."""
+        complete = (~self.withdrawn).sum()
+        usual = np.unique(self.end.round(9), return_counts=True)[1].max()
+        if self.withdrawn.mean() > 0.5 and (complete < usual or complete < 0.1 * len(self.end)):
+            warn(
+                f"The longest follow-up, {self.planned[0]:g}, was taken as the planned one, so "
+                f"{self.withdrawn.sum():,} of {len(self.end):,} subjects count as withdrawn. Give "
+                "planned=, after cutting longer follow-up with censor_at."
+            )
 
     def ranked(self, criterion: str, rule: Array) -> tuple[Array, Array]:
         """Each subject's value and rank, with "" as the rule for taking it as observed."""
@@ -229,7 +243,8 @@ def rank_subjects(
     partial : {"drop", "keep"}, optional
         As in `GEELogisticIntervals`.
     planned : float or array-like, optional
-        The planned follow-up, for all or for each subject; by default the longest.
+        The planned follow-up, for all or for each subject; by default the longest, with a
+        warning if most subjects then count as withdrawn.
     severity : array-like, optional
         The weight of each type in a `y` from `stack_types`. An interval has that of its most
         severe event.
@@ -245,6 +260,8 @@ def rank_subjects(
         Outcomes.of(flat, intervals, partial, planned, severity),
         subject_table(X, flat),
     )
+    if planned is None and withdrawal is not None:
+        outcomes.doubt_the_plan()
     value, rank = outcomes.ranked(
         criterion, subject_rules(table, outcomes.withdrawn, withdrawal, by)
     )

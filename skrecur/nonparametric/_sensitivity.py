@@ -69,7 +69,9 @@ def sensitivity_table(
         raise ValueError(f"Column {treatment!r} must have two levels. Select two arms at a time.")
     labels = frames.levels([frames.column(frame, treatment).iloc[entry_rows(flat)]])[1]
     outcomes, rows = Outcomes.of(flat, intervals, partial, planned, severity), {}
-    rules = [withdrawal] if isinstance(withdrawal, Mapping | str | None) else withdrawal
+    rules = [withdrawal] if isinstance(withdrawal, Mapping | str | None) else list(withdrawal)
+    if planned is None and any(rule is not None for rule in rules):
+        outcomes.doubt_the_plan()
     for criterion, rule in product(frames.as_list(criteria), rules):
         value, rank = outcomes.ranked(criterion, subject_rules(table, outcomes.withdrawn, rule, by))
         row: dict[str, float] = {}

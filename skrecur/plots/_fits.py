@@ -67,7 +67,11 @@ def mean_functions(
     if compare:
         dashed = base.mark_line(interpolate=step, strokeDash=[3, 3], strokeWidth=1)
         layers += [dashed.encode(y=f"other_{side}:Q") for side in ("lower", "upper")]
-    other = {None: "", "naive": "; dashed: Poisson band", "lifelines": "; dashed: lifelines' band"}
+    other = {
+        None: "",
+        "naive": "; dashed: Poisson band",
+        "lifelines": "; dashed: lifelines' binomial band",
+    }
     return style.finish(*layers, title=f"Shaded: robust band{other[compare]}")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from joblib.parallel import effective_n_jobs, get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
 from skrecur._utils.messages import check_number
@@ -29,12 +30,16 @@ def run_batches(
     starts = range(0, n_replicates, batch_size)
     batches = [range(start, min(start + batch_size, n_replicates)) for start in starts]
     report = progress if callable(progress) else _print_progress if progress else None
-    jobs = (delayed(run)(batch, entropy) for batch in batches)
-    results = []
-    for result in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
-        results.append(result)
-        if report:
-            report(batches[len(results) - 1].stop, n_replicates)
+    results: list[Result] = []
+    # joblib's multiprocessing backend gives results only all at once, so it gets a few at a time.
+    streams = getattr(get_active_backend()[0], "supports_return_generator", True)
+    size = len(batches) if streams else 4 * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list") as parallel:
+        for start in range(0, len(batches), size):
+            for result in parallel(delayed(run)(b, entropy) for b in batches[start : start + size]):
+                results.append(result)
+                if report:
+                    report(batches[len(results) - 1].stop, n_replicates)
     return results
 
 

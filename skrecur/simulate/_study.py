@@ -11,13 +11,15 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import Pipeline
 
-from skrecur._inference.hypothesis import normal_quantile
+from skrecur._inference.hypothesis import normal_quantile, quantile_for
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array
+from skrecur.models._base.mean_model import VARIANCES
 from skrecur.simulate._running import Progress, run_batches, share_with_error, stream
 
 _COLUMNS = ["replicate", "analysis", "term", "coef", "se", "naive_se", "p"]
+_LIMITS = ["lower", "upper"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ def run_study(
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: Progress = True,
+    variance: str = "robust",
 ) -> Study:
     """Fit estimators to many simulated data sets, and measure power, bias and coverage.
 
@@ -80,18 +83,23 @@ def run_study(
     progress : bool or callable, default=True
         Whether to show progress on standard error; or a function to call with the replicates
         done and their total.
+    variance : {"robust", "naive", "small-sample"}, default="robust"
+        That of the Wald tests and the intervals, as in ``summary``.
 
     Returns
     -------
     Study
     """
     check_choice("test", test, ("wald", "score"))
+    check_choice("variance", variance, VARIANCES)
     normal_quantile(level)
     if not (isinstance(analyses, Mapping) and analyses and isinstance(truth, Mapping) and truth):
         raise ValueError("analyses and truth must be dictionaries with at least one entry each.")
-    run = partial(_run, generate, analyses, list(truth), test)
+    run = partial(_run, generate, analyses, partial(_analyse, list(truth), test, level, variance))
     batches = run_batches(run, n_replicates, 20, n_jobs, random_state, progress)
-    replicates = pd.DataFrame([row for rows, _ in batches for row in rows], columns=_COLUMNS)
+    replicates = pd.DataFrame(
+        [row for rows, _ in batches for row in rows], columns=_COLUMNS + _LIMITS
+    )
     failures = pd.DataFrame(
         [row for _, rows in batches for row in rows], columns=["replicate", "analysis", "reason"]
     )
@@ -114,14 +122,13 @@ def run_study(
         for term, value in list(truth.items())[: 1 if callable(analyses[name]) else None]
     }
     table = pd.DataFrame.from_dict(summary, orient="index").rename_axis(["analysis", "term"])
-    return Study(table, replicates, failures)
+    return Study(table, replicates[_COLUMNS], failures)
 
 
 def _run(
     generate: Callable[..., tuple[Any, Array]],
     analyses: Mapping[str, Any],
-    terms: list[str],
-    test: str,
+    analyse: Callable[[Any, Any, Array], list[tuple[Any, ...]]],
     replicates: range,
     entropy: int,
 ) -> tuple[list[tuple[Any, ...]], list[tuple[Any, ...]]]:
@@ -131,33 +138,41 @@ def _run(
         X, y = generate(random_state=stream(entropy, replicate))
         for name, estimator in analyses.items():
             try:
-                rows += [(replicate, name, *row) for row in _analyse(estimator, X, y, terms, test)]
+                rows += [(replicate, name, *row) for row in analyse(estimator, X, y)]
             except (ValueError, ArithmeticError) as error:
                 failures.append((replicate, name, str(error)))
     return rows, failures
 
 
 def _analyse(
-    estimator: Any, X: Any, y: Array, terms: list[str], test: str
+    terms: list[str], test: str, level: float, variance: str, estimator: Any, X: Any, y: Array
 ) -> list[tuple[Any, ...]]:
+    # What other warnings report shows as a missing standard error, if it matters here.
     with listening() as notes:
         model = estimator(X, y) if callable(estimator) else clone(estimator).fit(X, y)
-    # What other warnings report shows as a missing standard error, if it matters here.
-    for note in notes:
-        if issubclass(note.category, ConvergenceWarning):
-            raise ValueError(note.text)
-    if callable(estimator):
-        return [(terms[0], np.nan, np.nan, np.nan, model.pvalue)]
-    model = model[-1] if isinstance(model, Pipeline) else model
-    table = model.summary()
-    if absent := [term for term in terms if term not in table.index]:
-        raise ValueError(f"There is no term {listing(absent)}, only {listing(table.index, 20)}.")
-    values = dict(zip(table.index, table[_COLUMNS[3:]].to_numpy().tolist(), strict=True))
-    if unknown := [term for term in terms if np.isnan(values[term][1])]:
-        raise ValueError(f"There is no standard error for {listing(unknown)}.")
-    if test == "score":
-        return [(term, *values[term][:3], model.score_test(term).pvalue) for term in terms]
-    return [(term, *values[term]) for term in terms]
+        for note in notes:
+            if issubclass(note.category, ConvergenceWarning):
+                raise ValueError(note.text)
+        if callable(estimator):
+            return [(terms[0], np.nan, np.nan, np.nan, model.pvalue, np.nan, np.nan)]
+        model = model[-1] if isinstance(model, Pipeline) else model
+        table = model.summary() if variance == "robust" else model.summary(variance=variance)
+        if absent := [term for term in terms if term not in table.index]:
+            raise ValueError(
+                f"There is no term {listing(absent)}, only {listing(table.index, 20)}."
+            )
+        rows, by_term = [], dict(zip(table.index, table.to_dict("records"), strict=True))
+        for term in terms:
+            row = by_term[term]
+            if np.isnan(row["se"]):
+                raise ValueError(f"There is no standard error for {term!r}.")
+            margin = quantile_for(level, row.get("df")) * row["se"]
+            limits = row["coef"] - margin, row["coef"] + margin
+            if term == "dispersion" and hasattr(model, "dispersion_interval"):
+                limits = model.dispersion_interval(level, variance=variance)
+            p = model.score_test(term).pvalue if test == "score" else row["p"]
+            rows.append((term, row["coef"], row["se"], row["naive_se"], p, *limits))
+    return rows
 
 
 def _summarise(rows: pd.DataFrame, truth: float, level: float, total: int) -> dict[str, float]:
@@ -166,7 +181,9 @@ def _summarise(rows: pd.DataFrame, truth: float, level: float, total: int) -> di
         **share_with_error("rejection", rows["p"] < 1 - level),
         "bias": error.mean(),
         "bias_mc_error": error.sem(),
-        **share_with_error("coverage", (error.abs() <= quantile * rows["se"])[error.notna()]),
+        **share_with_error(
+            "coverage", ((rows["lower"] <= truth) & (truth <= rows["upper"]))[error.notna()]
+        ),
         "naive_coverage": (error.abs() <= quantile * rows["naive_se"])[
             rows["naive_se"].notna()
         ].mean(),

@@ -112,6 +112,7 @@ def test_logs_and_wide_tables_with_dates_and_codes(run):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_strata_clusters_and_weights(run):
     data = datasets.load_cgd()
     output = run(

@@ -134,7 +134,7 @@ POISSON = "--covariates arm --model gee-poisson"
     ],
 )
 def test_ratios(run, line, ratio):
-    table, shown = run(f"tables/{line}")
+    table, shown = run(f"tables/{line} --variance naive")
     assert table["ratio"].iloc[-1] == pytest.approx(ratio, abs=5e-4) and "warning" not in shown
 
 

@@ -34,6 +34,7 @@ ESTIMATORS = {
     "poisson": Entry(skrecur.GEEPoissonCounts("ar1", intervals=7)),
     "hurdle": Entry(skrecur.HurdleSeverityModel(curve="linear"), "diary"),
     "separate hurdle": Entry(skrecur.HurdleSeverityModel("separate", curve="linear"), "diary"),
+    "ghosh-lin": Entry(skrecur.MeanCumulativeFunction("ghosh-lin"), "groups"),
     "mean function": Entry(skrecur.MeanCumulativeFunction(), "groups"),
 }
 REGRESSIONS = [name for name, entry in ESTIMATORS.items() if entry.needs != "groups"]

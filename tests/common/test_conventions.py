@@ -18,7 +18,9 @@ from skrecur import metrics
 from skrecur.events import describe, from_times, to_panels
 from tests.common.estimators import DAYS, ESTIMATORS, fit, ordinary
 
-pytestmark = pytest.mark.filterwarnings("ignore:A variance is 0")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:A variance is 0", "ignore:y has no terminal events", "ignore:Few subjects"
+)
 
 
 class NumericTarget:
@@ -113,3 +115,31 @@ def test_a_fit_counts_its_data(fitted):
     assert model.counts_.equals(describe(y, X["arm"]))
     assert (model.n_subjects_, model.n_events_, model.n_deaths_) == (30, y["count"].sum(), 0)
     assert model.time_at_risk_ == 30 * DAYS
+
+
+def test_the_horizon_is_an_option(fitted):
+    model, X, y = fitted
+    early = clone(model).set_params(horizon=10).fit(X, y)
+    assert_allclose(early.predict(X), model.predict(X, 10))
+    assert_allclose(early.predict(X, DAYS), model.predict(X))
+    with pytest.raises(ValueError, match="horizon must be finite"):
+        clone(model).set_params(horizon=-1).fit(X, y)
+
+
+def test_the_small_sample_band_is_wider(fitted):
+    model, X, _ = fitted
+    robust, small = (
+        model.predict_mean_function(X, [DAYS], return_interval=True, variance=variance)
+        for variance in ("robust", "small-sample")
+    )
+    assert_array_equal(small[0], robust[0])
+    assert (small[1] < robust[1]).all() and (robust[2] < small[2]).all()
+
+
+def test_a_fit_records_its_notes(fitted):
+    model, X, y = fitted
+    assert model.converged_
+    with pytest.warns(UserWarning) as caught:
+        again = clone(model).fit(X, y, cluster=np.arange(len(y)) % 5)
+    assert again.notes_ == [str(warning.message) for warning in caught]
+    assert any("With 5 clusters" in note for note in again.notes_)

@@ -10,6 +10,7 @@ from sklearn.utils import resample
 
 from skrecur import AndersenGillRate
 from skrecur.simulate import compare_score_tests, make_trial, run_study
+from tests.common.test_threads import assert_same_study, fragile_study
 
 distributed = pytest.importorskip("distributed")
 # Dask leaves its sockets and folders for the interpreter to close.
@@ -39,11 +40,12 @@ def results(n_jobs):
 
 
 def test_a_cluster_gives_the_numbers_of_a_serial_run():
-    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    settings = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
-            spread = results(-1)
+            spread, study = results(-1), fragile_study(-1)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert_same_study(study, fragile_study(None))
     assert min(executed.values()) > 0
     for there, here in zip(spread, results(None), strict=True):
         assert_allclose(np.asarray(there, float), np.asarray(here, float), rtol=1e-12)

@@ -77,3 +77,18 @@ def test_covariates_of_order_1e9(name):
     plain, model = fit(name, X, times)[0], fit(name, huge, times)[0]
     assert_allclose(model.predict(huge), plain.predict(X), rtol=1e-5)
     assert_allclose(*(m.summary()["z"].filter(regex="x$|arm$") for m in (model, plain)), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+@pytest.mark.filterwarnings("ignore:A variance is 0", "ignore:Few subjects")
+def test_almost_equal_columns_leave_the_others_alone(name):
+    rng = np.random.default_rng(1)
+    X, times = ordinary(rng, 60)
+    first, noise = rng.normal(size=(2, 60))
+    apart = fit(name, X.assign(a=first, b=noise), times)[0]
+    close = fit(name, X.assign(a=first, b=first + 1e-5 * noise), times)[0]
+    assert close.converged_
+    tables = (
+        m.summary().filter(regex="(^|:)(arm|x)$", axis=0)[["coef", "se"]] for m in (close, apart)
+    )
+    assert_allclose(*tables, atol=2e-3)

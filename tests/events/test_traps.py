@@ -18,7 +18,7 @@ ROLES = {"subject": "id", "stop": "days", "count": "n"}
 
 
 def ratio(*arguments):
-    return GEEPoissonCounts().fit(*arguments).summary()["ratio"].iloc[1]
+    return np.exp(GEEPoissonCounts().fit(*arguments).coef_[0])
 
 
 def test_sorting_a_row_per_subject_warns():
@@ -41,6 +41,7 @@ def test_a_row_per_period_keeps_its_place():
     ].tolist() == [2, 1]
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_weights_and_clusters_are_matched_by_label():
     X, y = events.from_panels(TOTALS, **ROLES, covariates=["arm"], sort=True)
     assert ratio(X, y, TOTALS.set_index("id")["w"]) == pytest.approx(0.306, abs=5e-4)

@@ -80,7 +80,8 @@ def test_text_that_looks_like_numbers(tmp_path):
     ],
 )
 def test_the_command_warns_only_of_what_it_fits(flags, warns, capsys):
-    line = f"--count n --exposure days --model gee-poisson --quiet --covariates {flags}"
+    line = f"--count n --exposure days --model panel --variance naive --covariates {flags}"
+    line += " --baseline constant --quiet"
     assert main(["fit", str(FILES / "site_as_text.xpt"), *shlex.split(line)]) == 0
     assert ("Say --keep-types to" in (errors := capsys.readouterr().err)) == bool(errors) == warns
 
@@ -248,6 +249,7 @@ def as_text(rows):
         ([*ROWS, ["Total", None, 201, 6]], "Row 8 is a totals row"),
         ([*ROWS, [], [None, None, 201, 6]], "Row 9 is a totals row"),
         ([*ROWS, ["Sum", None, 201, 6], ["Mean", None, 33.5, 1]], "is a totals row"),
+        ([*ROWS, ["Total events", None, None, 6], ["Source: EDC"]], "Row 8, 9 is a totals row"),
         ([ROWS[0], [None, None, "days", None], *ROWS[1:]], "Row 2 is a row of units"),
     ],
 )
@@ -259,6 +261,7 @@ def test_rows_that_are_not_data(write, rows, message):
 def test_a_cover_sheet():
     for cover in (
         [["Trial 7"], ["Locked in March"]],
+        [["Study", "ABC"], ["Sponsor", "X"]],
         [["Study:", "Seven"], ["Rows:", 6], ["By:", "DM"]],
     ):
         with pytest.warns(
@@ -289,3 +292,45 @@ def test_damaged_spss_labels_do_not_end_the_process(tmp_path):
     data[180] = 32
     with pytest.raises(ValueError, match="damaged"):
         read_table(data)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,surgery,age 1,Partial,50 2,Partial,61 3,Total,80",
+        "site,n,age Total,1,60 Shell,0,70 Esso,3,65 Total,4,",
+        "id,arm,age,weight S1,A,unknown,unknown S2,B,50,70 S3,A,60,80 S4,A,61,81",
+        'id,arm,age,weight S1,A,"NA","NA" S2,B,50,70 S3,A,60,80 S4,A,61,81',
+    ],
+)
+def test_a_subject_is_not_taken_for_units_or_totals(text):
+    assert len(read_table(text.replace(" ", "\n").encode())) == text.count(" ")
+    assert len(read_table(as_text([*ROWS, ["Total", None, 201, 6]]), keep_rows=True)) == 7
+
+
+def test_a_small_table_is_no_cover_sheet():
+    for name, rows in (
+        ("first", [["id", "arm"], ["S1", "A"], ["S2"], ["S3", "A"]]),
+        ("Info", ROWS),
+    ):
+        with pytest.warns(TableWarning, match=f"Sheet '{name}' was read"):
+            assert len(read_table(workbook(**{name: rows}, events=ROWS))) == len(rows) - 1
+
+
+def test_stored_values_obey_the_listed_codes_and_never_merge(tmp_path):
+    labels = {"arm": {-99: "unknown", 1: "a", 2: "b"}}
+    path = written(tmp_path, "dta", {"arm": [-99, 1, 2], "n": 1}, variable_value_labels=labels)
+    assert read_table(path, missing_values=[-99])["arm"].cat.categories.tolist() == ["a", "b"]
+    days = [datetime.date(9999, 12, 31), datetime.date(2024, 1, 1), None]
+    book = workbook(data=[["site", "day"], *zip(["1.1", "1.10", 2], days, strict=True)])
+    table = read_table(book, missing_values=["9999-12-31"])
+    assert table["site"].tolist() == ["1.1", "1.10", "2"] and table["day"].count() == 1
+    pytest.importorskip("pyarrow")
+    pl.DataFrame({"id": [2**60 + 1, 2**60 + 2, None], "n": [1, None, 2]}).write_parquet(path)
+    assert read_table(path).nunique().tolist() == [2, 2]
+
+
+@pytest.mark.parametrize("odd", ["70,5", "070"])
+def test_a_number_in_another_spelling_is_quoted(odd):
+    with pytest.raises(ValueError, match=f"and also '{odd}'"):
+        fit_column([*map(str, range(50, 70)), odd])

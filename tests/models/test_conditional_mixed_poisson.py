@@ -159,6 +159,7 @@ def test_recoding_the_arms_mirrors_the_estimate(trial, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_order_cuts_and_repeats_do_not_matter(trial, method):
     X, y = trial
     model = ConditionalMixedPoisson(method, treatment="treatment")
@@ -248,6 +249,7 @@ def test_scores_use_the_baseline_counts_of_y():
         model.score(X, y)
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_crossover_counts_per_period_by_hand():
     # With the same totals in both periods the period effect cancels, and the ratio is 12 to 24.
     X = pd.DataFrame({"order": ["AP", "AP", "PA", "PA"]})

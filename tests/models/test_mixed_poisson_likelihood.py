@@ -102,6 +102,7 @@ def test_sandwich_and_band_are_the_infinitesimal_jackknife(name):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_it_is_poisson_regression_when_counts_vary_little():
     y = from_times([np.linspace(0.1, 1, n) for n in (3, 4, 5, 1, 2, 3)], 1)
     model = MixedPoissonLikelihood().fit([[0], [0], [0], [1], [1], [1]], y)

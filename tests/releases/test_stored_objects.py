@@ -113,3 +113,12 @@ def test_what_an_old_fit_did_not_keep_asks_for_a_refit():
     with pytest.raises(NotFittedError, match="earlier release.*Refit"):
         _ = model.n_events_
     assert model.fit(*unpickled(STORED, "bladder")).n_subjects_ == 58
+
+
+@pytest.mark.parametrize(
+    "name", ["rate-strata", "ghosh-lin", "panel", "bridge", "poisson", "crossover"]
+)
+def test_an_old_fit_takes_the_newer_variance(name):
+    old, (X, y) = unpickled(STORED, f"fitted/{name}"), unpickled(STORED, EXPECTED[name]["study"])
+    tables = (m.summary(variance="small-sample")["se"] for m in (old, clone(old).fit(X, y)))
+    assert_allclose(*tables, rtol=1e-5)

@@ -55,11 +55,13 @@ def naive_band(state: PartialLikelihood, steps: Steps, covariance: Array) -> Ban
     return Band(steps, baseline, drift, own, np.zeros((len(own), len(covariance))), covariance)
 
 
-def robust_band(state: PartialLikelihood, steps: Steps, cluster: Array, influences: Array) -> Band:
-    """The sandwich variance, given each row's cluster and each cluster's influences."""
+def robust_band(
+    state: PartialLikelihood, steps: Steps, cluster: Array, influences: Array, factor: Array
+) -> Band:
+    """The sandwich, given each row's cluster, each cluster's influences and a factor on A."""
     baseline, drift = _baseline_and_drift(state, steps)
-    cross = baseline_covariance(state, steps, influences[cluster])
-    own = _squared_influences(state, cluster)
+    cross = baseline_covariance(state, steps, scale_rows(factor, influences[cluster]))
+    own = _squared_influences(state, cluster, factor)
     return Band(steps, baseline, drift, own, cross, influences.T @ influences)
 
 
@@ -79,7 +81,7 @@ def _baseline_and_drift(state: PartialLikelihood, steps: Steps) -> tuple[Array, 
     return steps.cumulate(state.sets.to_bins(state.jump)), steps.cumulate(drift)
 
 
-def _squared_influences(state: PartialLikelihood, cluster: Array) -> Array:
+def _squared_influences(state: PartialLikelihood, cluster: Array, factor: Array) -> Array:
     """The sum of A(t)² over clusters.
 
     A cluster's A jumps at its own events, and between them falls at the rate of its rows at
@@ -88,7 +90,7 @@ def _squared_influences(state: PartialLikelihood, cluster: Array) -> Array:
     sets, timeline = state.sets, state.sets.timeline
     fall = sets.to_bins(state.jump / state.at_risk)
     row, point, jump, rate, active = _changes(state)
-    stratum = timeline.row_stratum[row]
+    jump, rate, stratum = jump * factor[row], rate * factor[row], timeline.row_stratum[row]
     path = cluster[row] * (int(stratum.max()) + 1) + stratum
     order = grouped.order_by(path, point)
     path, first = path[order], point[order]

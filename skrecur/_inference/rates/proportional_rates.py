@@ -14,6 +14,7 @@ from skrecur._inference.hypothesis import (
 from skrecur._inference.linear import independent_columns, inverse, scale_rows
 from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.rates import bands
+from skrecur._inference.rates.leverage import RateLeverage
 from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.rates.risk_sets import RiskSets, Timeline
 from skrecur._inference.rates.steps import Steps
@@ -115,6 +116,7 @@ class RateFit:
         if use_jackknife and len(self.coef) and problem.clusters.size > 1:
             self.influences = jackknife(self.influences, self._leverage(state), self._shift_without)
         self._bands: dict[bool, bands.Band] = {}
+        self.expected = state.expected
         self.solved = Solved.of(kept, solution, self.influences, self.naive_covariance)
 
     def _leverage(self, state: PartialLikelihood) -> Array:
@@ -150,16 +152,42 @@ class RateFit:
         """The evaluation at the estimate. It is large and quick to make, so it is not kept."""
         return self.problem.at(self.problem.risk_sets(merge), self.coef)
 
+    @cached_property
+    def expected(self) -> Array:
+        """Each row's expected events."""
+        return self.state().expected
+
+    def leverage(self) -> RateLeverage:
+        """What leaving out each cluster would do."""
+        problem, events = self.problem, self.problem.events
+        expected = problem.weight * self.expected
+        observed = problem.weight * np.bincount(events.row, events.number, len(expected))
+        parts = problem.design, problem.weight, problem.stratum, problem.clusters
+        return RateLeverage(*parts, expected, observed - expected, problem.alpha * problem.size)
+
+    @cached_property
+    def runaway(self) -> Array:
+        """The direction in which the estimate runs to infinity, or would but for the penalty."""
+        if not self.problem.alpha:
+            return self.solved.runaway
+        problem = replace(self.problem, alpha=0.0)
+        start = problem.at(problem.risk_sets(), np.zeros(len(self.coef)))
+        solution = problem.solve(start, _estimable(start))
+        return solution.step * solution.infinite.any()
+
     def relative_rate(self, design: Array) -> Array:
         """The multiple of `baseline` that is the mean at these covariates."""
         return np.exp(design @ self.coef - self.shift)
 
-    def band(self, solved: Solved, naive: bool) -> bands.Band:
+    def band(self, solved: Solved, variance: str) -> bands.Band:
         """The variance of the mean function. `solved` may go on to parameters that scale it."""
-        state = self.state(merge=False)
-        if naive:
+        state, cluster = self.state(merge=False), self.problem.clusters.of_row
+        if variance == "naive":
             return bands.naive_band(state, self.steps, solved.naive_covariance)
-        return bands.robust_band(state, self.steps, self.problem.clusters.of_row, solved.influences)
+        factor = (
+            np.ones(len(cluster)) if variance == "robust" else self.leverage().baseline_factors()
+        )
+        return bands.robust_band(state, self.steps, cluster, solved.influences, factor)
 
     def score_test(
         self, tested: Array, null: Array, recoding: Recoding | None = None
@@ -204,15 +232,15 @@ class RateFit:
         return state.observed - state.expected, state.score_residuals()
 
     def mean_errors(
-        self, design: Array, stratum: Array, times: Array, naive: bool, extra: Extra | None = None
+        self, design: Array, stratum: Array, times: Array, variance: str, uncertain: Extra
     ) -> Array:
         """Rows × times: the standard errors of the mean function."""
-        if extra is not None:
-            band, columns = self.band(extra.solved, naive), np.hstack([design, extra.loadings])
-        else:
-            if naive not in self._bands:
-                self._bands[naive] = self.band(self.solved, naive)
-            band, columns = self._bands[naive], design
+        naive, columns = variance == "naive", np.hstack([design, uncertain.loadings])
+        reusable = uncertain.solved is self.solved and variance != "small-sample"
+        known = self._bands if reusable else {}
+        if naive not in known:
+            known[naive] = self.band(uncertain.solved, variance)
+        band = known[naive]
         errors = np.empty((len(design), len(times)))
         order = np.argsort(stratum, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):

@@ -1,31 +1,60 @@
 """A fitted model beside data to judge it on: what scorers and charts need of an estimator."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
+from sklearn.ensemble import BaggingRegressor, VotingRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import validate_data
 
 from skrecur._utils.typing import Array, Covariates
 from skrecur.models._base.mean_model import MeanModel
 
 
-def final_model(estimator: Any, X: Covariates) -> tuple[MeanModel, Covariates]:
-    """The skrecur estimator inside pipelines and searches, and `X` as it reaches it."""
-    while not isinstance(estimator, MeanModel):
-        if isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-            estimator = estimator[-1]
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        else:
-            raise TypeError(
-                "This needs a skrecur estimator, alone or at the end of a Pipeline or "
-                f"in a refitted search; got {type(estimator).__name__}."
-            )
-    return estimator, X
+class _Member(NamedTuple):
+    model: MeanModel
+    encoded: Any
+    share: float
+
+
+def _members(
+    estimator: Any, X: Covariates, share: float = 1.0
+) -> Iterator[tuple[MeanModel, Covariates, float]]:
+    """The skrecur estimators inside another, each with `X` as it reaches it and its share."""
+    if isinstance(estimator, MeanModel):
+        yield estimator, X, share
+    elif isinstance(estimator, Pipeline):
+        yield from _members(
+            estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X, share
+        )
+    elif hasattr(estimator, "best_estimator_"):
+        yield from _members(estimator.best_estimator_, X, share)
+    elif isinstance(estimator, BaggingRegressor):
+        options = {"accept_sparse": ["csr", "csc"], "dtype": None, "ensure_all_finite": False}
+        values = validate_data(estimator, X, reset=False, **options)
+        for member, columns in zip(
+            estimator.estimators_, estimator.estimators_features_, strict=True
+        ):
+            yield from _members(member, values[:, columns], share / len(estimator.estimators_))
+    elif isinstance(estimator, VotingRegressor):
+        given = (
+            np.ones(len(estimator.estimators)) if estimator.weights is None else estimator.weights
+        )
+        weights = [
+            w for (_, own), w in zip(estimator.estimators, given, strict=True) if own != "drop"
+        ]
+        for member, weight in zip(estimator.estimators_, weights, strict=True):
+            yield from _members(member, X, share * weight / sum(weights))
+    else:
+        raise TypeError(
+            "This needs a skrecur estimator: alone, at the end of a Pipeline, or in a refitted "
+            f"search, a bag or a vote; got {type(estimator).__name__}."
+        )
 
 
 class HeldOut:
-    """The predictions of an estimator, a pipeline or a search for some event histories.
+    """The predictions of an estimator, a pipeline, a search or an ensemble for some histories.
 
     Parameters
     ----------
@@ -36,35 +65,52 @@ class HeldOut:
     ----------
     flat
         The histories, in the form in which the model counts events.
+    counts_deaths
+        Whether its mean function is that of subjects who can die.
     """
 
     def __init__(self, estimator: Any, X: Covariates, y: Array, scoring: bool = True) -> None:
-        self._model, X = final_model(estimator, X)
-        self._encoded, self.flat = (
-            self._model._scored(X, y) if scoring else self._model._held_out(X, y, lenient=False)
+        self._members, kinds = [], set()
+        for model, own, share in _members(estimator, X):
+            encoded, self.flat = (
+                model._scored(own, y) if scoring else model._held_out(own, y, False)
+            )
+            self._members.append(_Member(model, encoded, share))
+            kinds.add((type(model)._d2, model._counts_deaths))
+        if len(kinds) > 1:
+            raise ValueError(
+                "These models predict different things, so their average has no score."
+            )
+        self.counts_deaths = kinds.pop()[1]
+
+    def _average(self, of: Callable[[MeanModel, Any], Array]) -> Array:
+        return np.add.reduce(
+            [share * of(model, encoded) for model, encoded, share in self._members]
         )
 
     @property
-    def longest_follow_up(self) -> float:
-        """The last time at risk in training."""
-        return self._model._longest_follow_up
+    def reach(self) -> float:
+        """The latest time that training reached, in every member and every row's stratum."""
+        ends = (min(np.min(m._reach(e)), m._longest_follow_up) for m, e, _ in self._members)
+        return float(min(ends))
 
     def expected(self) -> Array:
         """Each row's expected events in its own time at risk."""
-        return self._model._row_expectations(self._encoded, self.flat)
+        return self._average(lambda model, encoded: model._row_expectations(encoded, self.flat))
 
     def possible_counts(self) -> Array:
         """As `expected`, but never 0 for a subject with events, so that a deviance is finite."""
-        return self._model._scored_counts(self._encoded, self.flat)
+        return self._average(lambda model, encoded: model._scored_counts(encoded, self.flat))
 
     def mean_function(self, times: Array) -> Array:
         """Rows × times."""
-        return self._model._mean(self._encoded, times)
+        return self._average(lambda model, encoded: model._mean(encoded, times))
 
     def predictions(self) -> Array:
-        """Each row's events by the default horizon."""
-        return self._model._predict(self._encoded, None)
+        """Each row's events by the default horizon, or by `reach` if that is earlier."""
+        horizon = min(self.reach, *(model._horizon(None)[0] for model, _, _ in self._members))
+        return self.mean_function(np.array([horizon]))[:, 0]
 
     def d2(self, weight: Array) -> float:
         """The share of the model's own kind of deviance that it explains."""
-        return self._model._d2(self._encoded, self.flat, weight)
+        return self._members[0].model._d2(self.flat, self.possible_counts(), weight)

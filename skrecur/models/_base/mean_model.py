@@ -1,13 +1,15 @@
 """What every estimator shares: checking input, predicting and scoring."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,7 +18,7 @@ from skrecur._inference.deviance import poisson_d2
 from skrecur._inference.hypothesis import log_interval
 from skrecur._utils import frames, grouped
 from skrecur._utils.messages import check_choice, listing, subjects
-from skrecur._utils.notes import warn
+from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories, check_event_array
 from skrecur.events._matching import check_order, check_weights
@@ -25,6 +27,8 @@ from skrecur.events._times import check_times
 from skrecur.models._base.encoding import Encoder, Namer, Scaling, name_rows, read_covariates
 from skrecur.models._base.sample import Sample, check_same_length
 
+VARIANCES = ("robust", "naive", "small-sample")
+
 
 class MeanModel(RegressorMixin, BaseEstimator, ABC):
     """An estimator of the mean number of events over time.
@@ -32,6 +36,8 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
     A subclass fits a `Sample`, encodes new covariates in any form it likes, and gives means
     and standard errors from that form.
     """
+
+    horizon: float | None
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
@@ -46,8 +52,12 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """Rows × times: the expected events up to each time."""
 
     @abstractmethod
-    def _mean_errors(self, encoded: Any, times: Array, naive: bool) -> Array:
+    def _mean_errors(self, encoded: Any, times: Array, variance: str) -> Array:
         """Rows × times: the standard errors of `_mean`."""
+
+    @abstractmethod
+    def _mean_degrees(self, encoded: Any) -> Array:
+        """For each row, the degrees of freedom of its small-sample standard errors."""
 
     @abstractmethod
     def _expected(self, encoded: Any, spans: Spans) -> Array:
@@ -55,6 +65,13 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
 
     def _check_horizon(self, encoded: Any, times: Array) -> None:
         """Warn of times at which the model knows nothing."""
+
+    def _reach(self, encoded: Any) -> Array | float:
+        """The time up to which each row's mean is estimated; it is held flat after that."""
+        return np.inf
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_migration.upgraded(state))
 
     def fit(
         self,
@@ -82,10 +99,23 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         -------
         self
         """
-        frame = read_covariates(self, _or_no_columns(X, y), reset=True)
-        return self._fit_sample(Sample.of(frame, y, sample_weight, cluster, X))
+        with self._noting():
+            frame = read_covariates(self, _or_no_columns(X, y), reset=True)
+            return self._fit_sample(Sample.of(frame, y, sample_weight, cluster, X))
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        """Keep a fit's warnings on the estimator, and then give them."""
+        try:
+            with listening() as self._notes:
+                yield
+        finally:
+            for note in self._notes:
+                warn(*note)
 
     def _fit_sample(self, sample: Sample) -> Self:
+        if self.horizon is not None:
+            self._horizon(self.horizon)
         self._fit(sample)
         flat = sample.flat
         self._longest_follow_up = float(flat.spans.stop.max())
@@ -97,6 +127,16 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """A part of the fit that a pickle from an earlier release may lack."""
         check_is_fitted(self)
         return _migration.kept(self, name)
+
+    @property
+    def notes_(self) -> list[str]:
+        """The warnings that the fit gave, whatever filter or thread it ran under."""
+        return [note.text for note in self._kept("_notes")]
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the fit settled on finite coefficients."""
+        return not any(note.category is ConvergenceWarning for note in self._kept("_notes"))
 
     @property
     def counts_(self) -> pd.DataFrame:
@@ -161,6 +201,7 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         return self._encode(frame, name_rows, False)
 
     def _horizon(self, horizon: float | None) -> Array:
+        horizon = self.horizon if horizon is None else horizon
         if pd.api.types.is_list_like(horizon):
             raise ValueError("horizon must be one time. For several, use predict_mean_function.")
         return check_times(self._longest_follow_up if horizon is None else horizon, "horizon")
@@ -168,12 +209,15 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
     def predict(self, X: Covariates, horizon: float | None = None) -> Array:
         """Predict the number of events in ``(0, horizon]``.
 
+        When death ends follow-up, these are the events of a subject who cannot die, which is more
+        than subjects really have. ``MeanCumulativeFunction("ghosh-lin")`` alone gives the latter.
+
         Parameters
         ----------
         X : DataFrame or array-like
             Covariates. Each row is taken to hold from time 0 to the horizon.
         horizon : float, optional
-            By default the longest follow-up in training.
+            By default the estimator's `horizon`, or else the longest follow-up in training.
 
         Returns
         -------
@@ -183,7 +227,9 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
 
     def _predict(self, encoded: Any, horizon: float | None) -> Array:
         times = self._horizon(horizon)
-        if horizon is not None:
+        # Nobody chose the default, and groups seldom end on the very same day.
+        stated = horizon is not None or self.horizon is not None
+        if stated or np.min(self._reach(encoded)) < 0.9 * times[0]:
             self._check_horizon(encoded, times)
         return self._mean(encoded, times)[:, 0]
 
@@ -209,8 +255,9 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
             the log scale.
         level : float, default=0.95
             Their confidence level.
-        variance : {"robust", "naive"}, default="robust"
-            The sandwich, or the variance that the working model implies.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            The sandwich; the variance that the working model implies; or the variance from
+            leaving out one cluster at a time, with Student's t.
 
         Returns
         -------
@@ -220,29 +267,45 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """
         return self._mean_function(self._prepare(X), times, return_interval, level, variance)
 
+    def _band(
+        self, encoded: Any, times: Array, mean: Array, level: float, variance: str
+    ) -> tuple[Array, Array, Array]:
+        """The standard errors and the limits of a mean function."""
+        errors = self._mean_errors(encoded, times, variance)
+        if (flat := (errors < 1e-7 * mean) & (mean > 0)).any():
+            warn(
+                "Where every subject or cluster fits the mean exactly, nothing shows how much they "
+                "vary. The band is NaN there."
+            )
+            errors = np.where(flat, np.nan, errors)
+        degrees = self._mean_degrees(encoded)[:, None] if variance == "small-sample" else None
+        return errors, *log_interval(mean, errors, level, degrees)
+
     def _band_table(
-        self, encoded: Any, times: Array, level: float, naive: bool = True
+        self, encoded: Any, times: Array, level: float, variance: str, naive: bool = True
     ) -> pd.DataFrame:
-        """One row's mean function with its robust and its naive band."""
-        mean = self._mean(encoded, times)[0]
-        columns = {"time": times, "mean": mean}
-        for prefix in ("", "naive_")[: 1 + naive]:
-            se = self._mean_errors(encoded, times, naive=bool(prefix))[0]
-            lower, upper = log_interval(mean, se, level)
-            columns |= {f"{prefix}se": se, f"{prefix}lower": lower, f"{prefix}upper": upper}
+        """One row's mean function with the chosen band, and the naive one."""
+        check_choice("variance", variance, VARIANCES)
+        mean = self._mean(encoded, times)
+        columns = {"time": times, "mean": mean[0]}
+        for prefix, kind in (("", variance), ("naive_", "naive"))[: 1 + naive]:
+            band = self._band(encoded, times, mean, level, kind)
+            columns |= {
+                prefix + name: v[0] for name, v in zip(("se", "lower", "upper"), band, strict=True)
+            }
         return pd.DataFrame(columns)
 
     def _mean_function(
         self, encoded: Any, times: ArrayLike, return_interval: bool, level: float, variance: str
     ) -> Array | tuple[Array, Array, Array]:
         grid = check_times(times, "times")
-        check_choice("variance", variance, ("robust", "naive"))
+        check_choice("variance", variance, VARIANCES)
         self._check_horizon(encoded, grid)
         mean = self._mean(encoded, grid)
         if not return_interval:
             return mean
-        errors = self._mean_errors(encoded, grid, variance == "naive")
-        return mean, *log_interval(mean, errors, level)
+        _, lower, upper = self._band(encoded, grid, mean, level, variance)
+        return mean, lower, upper
 
     def expected_counts(self, X: Covariates, y: Array) -> Array:
         """Predict each row's number of events in its own time at risk.
@@ -270,7 +333,9 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         return self._encode(frame, lambda rows: subjects(flat.rows.subject[rows]), lenient), flat
 
     def _row_expectations(self, encoded: Any, flat: Histories) -> Array:
-        return grouped.totals(flat.spans.row, self._expected(encoded, flat.spans), len(flat))
+        expected = grouped.totals(flat.spans.row, self._expected(encoded, flat.spans), len(flat))
+        _warn_of_time_beyond(flat, np.broadcast_to(self._reach(encoded), len(flat)))
+        return expected
 
     def _scored(self, X: Covariates, y: Array) -> tuple[Any, Histories]:
         """Encode data for scoring, and warn if part of a subject was fitted."""
@@ -307,10 +372,15 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """
         encoded, flat = self._scored(X, y)
         weight = check_weights(sample_weight, flat, X)
-        return self._d2(encoded, flat, weight)
+        return self._d2(flat, self._scored_counts(encoded, flat), weight)
 
-    def _d2(self, encoded: Any, flat: Histories, weight: Array) -> float:
-        return poisson_d2(flat, self._scored_counts(encoded, flat), weight)
+    def _d2(self, flat: Histories, expected: Array, weight: Array) -> float:
+        return poisson_d2(flat, expected, weight)
+
+    @property
+    def _counts_deaths(self) -> bool:
+        """Whether the mean function is that of subjects who can die."""
+        return False
 
     def _warn_of_divided_subjects(self, flat: Histories) -> None:
         fitted, scored = self._fitted_rows, flat.rows
@@ -332,6 +402,22 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
                 "this score is too hopeful. Split with skrecur.model_selection.SubjectKFold; if "
                 "these are different subjects, give them different labels."
             )
+
+
+def _warn_of_time_beyond(flat: Histories, reach: Array) -> None:
+    """Warn if much of some group's time at risk lies where its mean is held flat."""
+    spans, (ends, group) = flat.spans, np.unique(reach, return_inverse=True)
+    beyond = np.maximum(spans.stop - np.maximum(spans.start, reach[spans.row]), 0.0)
+    short = grouped.totals(group[spans.row], beyond, len(ends)) > 0.1 * np.bincount(
+        group, flat.exposure
+    )
+    if short.any():
+        names = subjects(flat.rows.subject[spans.row[(beyond > 0) & short[group[spans.row]]]])
+        warn(
+            f"Follow-up in training ended at {ends[short][0]:g} for rows like those of {names}. "
+            "The mean is held flat after that, so their expected counts are too low. Cut y there "
+            "with censor_at, or use a parametric baseline (PanelQuasiLikelihood)."
+        )
 
 
 def no_interval(shape: tuple[int, int]) -> Array:

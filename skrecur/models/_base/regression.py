@@ -1,20 +1,29 @@
 """What every regression model shares: coefficients, the summary table and tests."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._inference.estimates import null_values
-from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.estimates import Estimates, null_values
+from skrecur._inference.hypothesis import ChiSquareTest, hotelling
 from skrecur._inference.solver import Solved
-from skrecur._utils.messages import check_number
+from skrecur._inference.support import Backing, Support
+from skrecur._utils.messages import check_choice, check_number, counted, listing
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
-from skrecur.models._base.mean_model import MeanModel
-from skrecur.models._base.terms import Terms
+from skrecur.models._base.mean_model import VARIANCES, MeanModel
+from skrecur.models._base.terms import Terms, warn_of_fragile
+
+# A test at 5% is warned of if, by its degrees of freedom alone, it rejects more often than this.
+_TOO_OFTEN = 0.22
+_FEWEST_UNITS = 10
+_FEWEST_DEGREES = 3.0
 
 
 class RegressionModel(MeanModel):
@@ -26,6 +35,45 @@ class RegressionModel(MeanModel):
     @abstractmethod
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         """Test terms, given by their positions in ``coef_``, against null values."""
+
+    @abstractmethod
+    def _support(self) -> Support:
+        """Each cluster's part in the information of the parameters that were solved for."""
+
+    def _left_out(self) -> Solved:
+        """The solution, with the shifts from leaving out each cluster as its influences."""
+        return replace(
+            self._solved, influences=self._support().leave_one_out(self._solved.influences)
+        )
+
+    def _solved_for(self, variance: str) -> Solved:
+        return self._left_out() if variance == "small-sample" else self._solved
+
+    def _estimates_for(self, variance: str) -> Estimates:
+        """The terms, with the chosen variance as their covariance."""
+        check_is_fitted(self)
+        check_choice("variance", variance, VARIANCES)
+        estimates = self._estimates
+        if variance == "naive":
+            return replace(estimates, covariance=estimates.naive_covariance)
+        if estimates.exact:
+            warn(
+                f"The robust variance is 0 for {listing(estimates.exact, 20)}: the few subjects or "
+                "clusters that inform it are fitted exactly, so nothing shows how much they vary. "
+                "Its standard error is NaN."
+            )
+        if variance == "robust":
+            return estimates
+        covariance = self._terms.estimates(self._left_out(), quiet=True).covariance
+        if (
+            lost := np.isnan(covariance.diagonal()) & ~np.isnan(estimates.covariance.diagonal())
+        ).any():
+            warn_of_fragile(listing(np.array(estimates.names)[lost], 20))
+        return replace(estimates, covariance=covariance + 0 * estimates.covariance)
+
+    def _of_parameters(self, contrasts: Array) -> Array:
+        """Contrasts of the terms, as contrasts of the parameters of `_support`."""
+        return contrasts @ self._terms.transform[:, self._solved.kept]
 
     def _check_solver_options(self) -> dict[str, Any]:
         check_number("max_iter", self.max_iter, 1, whole=True)
@@ -41,26 +89,41 @@ class RegressionModel(MeanModel):
         self.covariance_ = estimates.covariance[block]
         self.naive_covariance_ = estimates.naive_covariance[block]
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the coefficients with robust standard errors and intervals.
+    def summary(self, level: float = 0.95, *, variance: str = "robust") -> pd.DataFrame:
+        """Tabulate the coefficients with standard errors and intervals.
 
         Parameters
         ----------
         level : float, default=0.95
             The confidence level.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            The sandwich, as in R; the variance that the working model implies; or the variance
+            from leaving out one cluster at a time, with Student's t. Use the last with under
+            about 100 subjects or clusters, or when few of them stand behind a term.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by term. ``coef`` is on the log scale; ``se``, ``z``, ``p`` and the
-            interval are robust; ``naive_se`` trusts the working model; ``ratio``,
-            ``ratio_lower`` and ``ratio_upper`` are ``exp(coef)`` and its interval.
+            interval follow `variance`; ``naive_se`` trusts the working model; ``ratio``,
+            ``ratio_lower`` and ``ratio_upper`` are ``exp(coef)`` and its interval. With
+            "small-sample", ``z`` is a t statistic, and a further column has its ``df``.
         """
-        check_is_fitted(self)
-        return self._estimates.summary(level)
+        estimates = self._estimates_for(variance)
+        if variance == "naive":
+            return estimates.summary(level)
+        backing = self._support().each(self._of_parameters(np.eye(len(estimates.names))))
+        own = estimates.covariates
+        weak = _is_weak(backing, 1, variance)[own] & ~np.isnan(estimates.covariance.diagonal()[own])
+        if weak.any():
+            names = listing([estimates.names[index] for index in own[weak]], 10)
+            _warn_of_few(names, backing.degrees[own[weak]].min(), variance)
+        return estimates.summary(level, backing.degrees if variance == "small-sample" else None)
 
-    def wald_test(self, terms: Any = None, null: ArrayLike = 0.0) -> ChiSquareTest:
-        """Test coefficients with the robust covariance.
+    def wald_test(
+        self, terms: Any = None, null: ArrayLike = 0.0, *, variance: str = "robust"
+    ) -> ChiSquareTest:
+        """Test coefficients against their covariance.
 
         Parameters
         ----------
@@ -70,14 +133,25 @@ class RegressionModel(MeanModel):
             each entry of ``coef_``.
         null : float or array-like, default=0.0
             The values under the null hypothesis, on the log scale.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            As in `summary`.
 
         Returns
         -------
         ChiSquareTest
-            With ``statistic``, ``df`` and ``pvalue``.
+            With ``statistic``, ``df`` and ``pvalue``. With "small-sample" the statistic is an F,
+            and there is also its ``denominator_df``.
         """
-        check_is_fitted(self)
-        return self._estimates.wald(terms, null)
+        estimates = self._estimates_for(variance)
+        contrast, target = estimates.hypothesis(terms, null)
+        test = estimates.test(contrast, target)
+        if variance == "naive":
+            return test
+        backing = self._support().joint(self._of_parameters(contrast))
+        degrees = float(backing.degrees[0])
+        if _is_weak(backing, test.df, variance).any():
+            _warn_of_few(f"this test of {counted(test.df, 'term')}", degrees, variance)
+        return hotelling(test.statistic, test.df, degrees) if variance == "small-sample" else test
 
     def score_test(self, terms: Any = None, null: ArrayLike = 0.0) -> ChiSquareTest:
         """Test coefficients by the robust score at the fit under the null hypothesis.
@@ -104,3 +178,38 @@ class RegressionModel(MeanModel):
         if not np.isin(tested, covariates).all():
             raise ValueError("score_test takes only the terms of coef_. Use wald_test for others.")
         return self._score_test(np.searchsorted(covariates, tested), null_values(null, len(tested)))
+
+
+def _is_weak(backing: Backing, size: int, variance: str) -> Array:
+    """Marks the tests of `size` terms that cannot be trusted to hold their level."""
+    left = np.maximum(backing.degrees - size + 1, 1.0)
+    if variance == "small-sample":
+        return np.asarray(left < _FEWEST_DEGREES * size**1.3)
+    critical = special.chdtri(size, 0.05) * backing.kept * left / (size * (left + size - 1))
+    return (special.fdtrc(size, left, critical) > _TOO_OFTEN) | (backing.units < _FEWEST_UNITS)
+
+
+def _warn_of_few(what: str, degrees: float, variance: str) -> None:
+    remedy = "so the robust p-value and interval are too hopeful. Use variance='small-sample'"
+    if variance == "small-sample":
+        remedy = "so even the small-sample result is rough. Merge rare levels, or test fewer terms"
+    warn(
+        f"Few subjects or clusters stand behind {what} (about {degrees:.0f} degrees of "
+        f"freedom), {remedy}."
+    )
+
+
+def held_by_penalty(
+    estimates: Estimates, terms: Terms, solved: Solved, runaway: Array
+) -> Estimates:
+    """Take the standard errors from terms that only a penalty keeps from running this way."""
+    if solved.runaway.any() or not runaway.any():
+        return estimates
+    blank = 0 * terms.estimates(replace(solved, runaway=runaway), quiet=True).naive_covariance
+    names = np.array(estimates.names)[np.isnan(blank.diagonal()) & ~estimates.dropped]
+    warn(
+        f"Only the penalty keeps {listing(names, 20)} finite, as when a group has no events. Its "
+        "size is no evidence, and its standard error is NaN. Use score_test."
+    )
+    covariances = estimates.covariance + blank, estimates.naive_covariance + blank
+    return replace(estimates, covariance=covariances[0], naive_covariance=covariances[1])

@@ -1,7 +1,7 @@
 """The checked training data of one fit."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,18 @@ from skrecur._utils import frames, grouped
 from skrecur._utils.messages import refuse, subjects
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
-from skrecur.events._array import Histories
+from skrecur.events._array import Histories, Rows
 from skrecur.events._describe import Tally, arm_column
 from skrecur.events._matching import by_row, check_order, check_weights
+
+
+class Idle(NamedTuple):
+    """Rows without time at risk. Clusters that have no other rows are numbered on from the last."""
+
+    frame: pd.DataFrame
+    rows: Rows
+    weight: Array
+    cluster: Array
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,8 @@ class Sample:
         Marks these rows among the rows given to ``fit``.
     tally
         The counts of all rows with weight.
+    idle
+        The rows with weight but no time at risk, in which a subject can still live and die.
     """
 
     frame: pd.DataFrame
@@ -36,6 +47,7 @@ class Sample:
     clusters: Clusters
     used: Array
     tally: Tally
+    idle: Idle | None = None
 
     @classmethod
     def of(
@@ -61,9 +73,13 @@ class Sample:
                 "or selected (event_value=, where=), and that subjects with events have a "
                 "positive weight."
             )
+        codes, idle = flat.subject if groups is None else pd.factorize(groups)[0], None
         if not used.all():
+            resting = (weight > 0) & ~used
+            codes = pd.factorize(np.append(codes[used], codes[resting]))[0]
+            codes, others = np.split(codes, [used.sum()])
+            idle = Idle(frame[resting], flat.rows.take(resting), weight[resting], others)
             frame, flat, weight = frame[used], Histories.of(y[used]), weight[used]
-        codes = flat.subject if groups is None else pd.factorize(groups[used])[0]
         clusters = Clusters(codes, int(codes.max()) + 1)
         if clusters.size == 1:
             warn(
@@ -75,7 +91,7 @@ class Sample:
                 f"With {clusters.size} clusters, robust standard errors are unreliable and usually "
                 "far too small. Consider making the clusters strata or a covariate instead."
             )
-        return cls(frame, flat, weight, clusters, used, tally)
+        return cls(frame, flat, weight, clusters, used, tally, idle)
 
     def name_subjects(self, mask: Array) -> str:
         """Name the subjects of some rows."""

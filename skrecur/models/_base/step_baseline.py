@@ -8,8 +8,9 @@ import pandas as pd
 
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.rates.steps import Steps
-from skrecur._inference.solver import Extra
+from skrecur._inference.solver import Extra, Solved
 from skrecur._utils import grouped
+from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
@@ -85,14 +86,44 @@ class StepBaselineModel(MeanModel):
         baseline = self._baseline_at(strata[:, None], times)
         return self._relative_rate(encoded)[:, None] * baseline[index]
 
+    def _rates_for(self, variance: str) -> Solved:
+        """The coefficients of the mean, with the influences of the chosen variance."""
+        rates = self._rates
+        if variance != "small-sample":
+            return rates.solved
+        return replace(
+            rates.solved, influences=rates.leverage().leave_one_out(self._plain_influences())
+        )
+
+    def _plain_influences(self) -> Array:
+        return self._rates.influences
+
     def _mean_errors(
-        self, encoded: Encoded, times: Array, naive: bool, extra: Extra | None = None
+        self, encoded: Encoded, times: Array, variance: str, extra: Extra | None = None
     ) -> Array:
-        if self._rates.infinite.any():
+        if self._rates.runaway.any():
             return no_interval((len(encoded.design), len(times)))
-        errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, naive, extra)
+        extra = extra or Extra(self._rates_for(variance), encoded.design[:, :0])
+        errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, variance, extra)
         errors[encoded.stratum < 0] = np.nan
+        return self._unless_eventless(errors, encoded.stratum, times)
+
+    def _unless_eventless(self, errors: Array, stratum: Array, times: Array) -> Array:
+        """A group without events has a mean of 0, but nothing says how much more it may be."""
+        if (idle := (stratum >= 0) & ~np.isin(stratum, self._rates.steps.stratum)).any():
+            names = listing(self._strata.labels[np.unique(stratum[idle])])
+            warn(f"Group {names} has no events, so its mean has no upper limit: it is NaN.")
+            errors[np.ix_(idle, times > 0)] = np.nan
         return errors
+
+    def _mean_degrees(self, encoded: Encoded) -> Array:
+        return self._rates.leverage().mean_degrees(encoded.design, encoded.stratum)
+
+    def _reach(self, encoded: Encoded) -> Array:
+        # A stratum without events has no baseline that could fall short.
+        seen = np.bincount(self._rates.steps.stratum, minlength=len(self._stratum_ends)) > 0
+        ends = np.where(seen, self._stratum_ends, np.inf)
+        return np.append(ends, self._longest_follow_up)[encoded.stratum]
 
     def _expected(self, encoded: Encoded, spans: Spans) -> Array:
         bounds = np.array([spans.start, spans.stop])
@@ -100,13 +131,13 @@ class StepBaselineModel(MeanModel):
         return self._relative_rate(encoded)[spans.row] * (after - before)
 
     def _check_horizon(self, encoded: Encoded, times: Array) -> None:
-        end = self._stratum_ends[encoded.stratum].min()
+        end = self._reach(encoded).min()
         if times.max(initial=0.0) > end * (1 + 1e-9):
             where = " in some of these groups" if end < self._longest_follow_up else ""
             warn(
                 f"Follow-up in training ended at {end:g}{where}, and the mean function is held "
-                f"flat after that: at {times.max():g} it is too low. Use an earlier time, or a "
-                "parametric baseline (PanelQuasiLikelihood)."
+                f"flat after that: at {times.max():g} it is too low. Use an earlier time or "
+                "horizon=, or a parametric baseline (PanelQuasiLikelihood)."
             )
 
     def _baseline_grids(self, times: Any) -> list[tuple[Encoded, Array]]:

@@ -89,14 +89,17 @@ class Terms:
         infinite = running > 1e-2 * min(running.max(initial=0.0), 1.0)
         covariance = sandwich(solved.influences)
         fragile = used @ np.isnan(covariance.diagonal()) & ~infinite
+        no_sandwich, unknown = len(solved.influences) < 2, dropped | infinite
+        # No data fix a log ratio to seven digits: what is left is the solver's tolerance.
+        spread = ((transform @ np.nan_to_num(covariance)) * transform).sum(axis=1) * self.span**2
+        ratio = np.array([name not in self.plain for name in self.names], dtype=bool)
+        exact = (spread < 1e-14) & ratio & ~(unknown | fragile | no_sandwich)
         if not quiet:
             unexplained = dropped & np.array(
                 [name not in self.explained for name in self.names], bool
             )
             self._warn(unexplained, infinite, used @ solved.unsettled, fragile)
             _warn_of_few_clusters(len(solved.influences), len(solved.value) // self.outcomes)
-        unknown = dropped | infinite
-        no_sandwich = len(solved.influences) < 2
 
         def carried(matrix: Array, missing: Array) -> Array:
             result = transform @ np.where(np.isnan(matrix), 0.0, matrix) @ transform.T
@@ -107,12 +110,13 @@ class Terms:
         return Estimates(
             self.names,
             transform @ solved.value,
-            carried(covariance, unknown | fragile | no_sandwich),
+            carried(covariance, unknown | fragile | exact | no_sandwich),
             carried(solved.naive_covariance, unknown | no_naive),
             self.covariates,
             dropped,
             self.groups,
             self.plain,
+            tuple(name for name, own in zip(self.names, exact, strict=True) if own),
         )
 
     def _warn(self, dropped: Array, infinite: Array, unsettled: Array, fragile: Array) -> None:
@@ -139,10 +143,15 @@ class Terms:
                 ConvergenceWarning,
             )
         if fragile.any():
-            warn(
-                f"The small-sample variance is unbounded for {named(fragile)}: the estimate "
-                "rests on a single subject or cluster. Its standard error is NaN."
-            )
+            warn_of_fragile(named(fragile))
+
+
+def warn_of_fragile(names: str) -> None:
+    """Warn of terms that leaving out one cluster makes inestimable."""
+    warn(
+        f"The small-sample variance is unbounded for {names}: the estimate rests on a single "
+        "subject or cluster. Its standard error is NaN."
+    )
 
 
 def _warn_of_few_clusters(clusters: int, terms: int) -> None:

@@ -11,9 +11,7 @@ from skrecur._utils.typing import Array
 _NUMBER = r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _WITH_UNIT = re.compile(rf"([$€£] ?)?{_NUMBER} ?((?:[^\W\d]|[%°$€£])[\w/²^. ]*)?")
 _BAND = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(?:\+|[-–] ?\d+|or more)")
-_REMEDY = (
-    "Correct those cells or leave them empty; or, if it is one, give the column a categorical type."
-)
+_OTHERWISE = "If they are categories, give the column a categorical type."
 
 
 def check_levels(name: str, labels: Array, rows: int, declared: bool) -> None:
@@ -32,6 +30,11 @@ def _check_numbers(name: str, labels: list[str], rows: int) -> None:
         return size >= enough or size > max(3, rows / 2)
 
     plain = np.array([re.fullmatch(_NUMBER, label) is not None for label in labels])
+    # A number that is written unlike nearly all the rest is what kept the column text.
+    padded = r"|^0\d" if len(set(map(len, labels))) > 1 else ""
+    unlike = np.array([re.search(f",{padded}", label) is not None for label in labels])
+    if unlike.sum() <= max(1, len(labels) / 20):
+        plain &= ~unlike
     others = [label for label, number in zip(labels, plain, strict=True) if not number]
     if not others:
         if len(labels) > 10:
@@ -46,13 +49,18 @@ def _check_numbers(name: str, labels: list[str], rows: int) -> None:
     if many(plain.sum(), 7) and len(others) <= plain.sum() and not classes:
         raise ValueError(
             f"Column {name!r} of X holds {plain.sum():,} different numbers and also "
-            f"{listing(others)}, so each value would be a category. {_REMEDY}"
+            f"{listing(others)}, so each value would be a category. Correct those cells or "
+            f"leave them empty. {_OTHERWISE}"
         )
-    measured = [found for found in map(_WITH_UNIT.fullmatch, others) if found]
+    measured = [
+        found
+        for found in map(_WITH_UNIT.fullmatch, others)
+        if found and not re.fullmatch("[A-Z]", found[2] or "")
+    ]
     units = {(found[1], (found[2] or "").casefold()) for found in measured}
     if many(len(measured) + plain.sum(), 9) and 0 < len(units) <= max(1, len(measured) / 4):
         raise ValueError(
             f"Column {name!r} of X holds numbers with units, as in "
             f"{listing([found[0] for found in measured], 3)}, so each value would be a category. "
-            "Keep only the numbers; or, if it is one, give the column a categorical type."
+            f"Keep only the numbers. {_OTHERWISE}"
         )

@@ -22,6 +22,7 @@ from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._inference.sandwich import influence
 from skrecur._inference.solver import Solution, Solved, newton
+from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
 
 
@@ -120,6 +121,10 @@ class InterceptFit:
             scores += self.baseline.scores_through(state)[0]
             scores += np.outer(self.baseline.dispersion_influences, state.by_dispersion)
         return scores
+
+    def support(self) -> Support:
+        """Each cluster's part in the information."""
+        return self.fit.state.support()
 
     def score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         """The pseudoscore test."""
@@ -243,6 +248,10 @@ class ProfileFit:
             block = np.ix_(self.conditioned, self.conditioned)
             variance[block] += gram(effect, baseline.fit.cells.weight * baseline.count)
         return variance
+
+    def support(self) -> Support:
+        """Each cluster's part in the information of the conditional counts."""
+        return self._evaluate(self.solved.value).conditioned.support()
 
     def score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         """The pseudoscore test, eq. 19."""

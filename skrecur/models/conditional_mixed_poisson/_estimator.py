@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_kept
 from skrecur._inference.rates.proportional_rates import RateFit
+from skrecur._inference.support import Support
 from skrecur._utils.messages import check_choice
 from skrecur._utils.typing import Array
 from skrecur.models._base.baseline_period import (
@@ -19,7 +20,7 @@ from skrecur.models._base.baseline_period import (
     baseline_period,
     randomised_terms,
 )
-from skrecur.models._base.regression import RegressionModel
+from skrecur.models._base.dispersion import DispersedModel
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import StepBaselineModel
 from skrecur.models._base.terms import Terms
@@ -30,7 +31,7 @@ from skrecur.models.conditional_mixed_poisson._equations import (
 )
 
 
-class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionModel):
+class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, DispersedModel):
     """Rate ratios from comparing each subject with itself.
 
     Conditioning on a subject's total count removes its own level of risk, which gains much
@@ -61,6 +62,9 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionM
         The most Newton steps.
     tol : float, default=1e-8
         Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -93,11 +97,13 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionM
         treatment: Any = None,
         max_iter: int = 100,
         tol: float = 1e-8,
+        horizon: float | None = None,
     ) -> None:
         self.method = method
         self.treatment = treatment
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         check_choice("method", self.method, ("conditional", "plugin", "joint"))
@@ -149,6 +155,9 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, RegressionM
             terms = terms.with_plain("dispersion")
             solved = solved.plus(baseline.dispersion, baseline.dispersion_influences, np.nan)
         self._report(terms, solved)
+
+    def _support(self) -> Support:
+        return self._conditional.support()
 
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         first = int(isinstance(self._conditional, InterceptFit))

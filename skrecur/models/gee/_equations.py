@@ -10,6 +10,7 @@ from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
 from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
 from skrecur._inference.sandwich import Clusters, sandwich
 from skrecur._inference.solver import Solution, Solved, newton
+from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
 from skrecur.models.gee import _correlation as correlation
 
@@ -65,20 +66,10 @@ class GEEState:
         """Each cluster's part in the equations."""
         return self.problem.clusters.total(self.design, self.problem.weight * self.residual)
 
-    def corrected_influences(self) -> Array:
-        """Mancl and DeRouen's (2001): each cluster's score over the information without it."""
-        clusters, weight = self.problem.clusters, self.problem.weight
-        own = np.stack(
-            [clusters.total(self.design, weight * column) for column in self.design.T], 1
-        )
-        root = np.linalg.cholesky(inverse(self.information))
-        left, directions = np.linalg.eigh(np.eye(len(root)) - root.T @ own @ root)
-        directions = root @ directions
-        along = np.einsum("cp,cpk->ck", self.cluster_scores(), directions)
-        lost = left < 1e-8
-        result = np.einsum("cpk,ck->cp", directions, along / np.where(lost, np.inf, left))
-        moved = np.abs(directions) > 1e-6 * np.linalg.norm(root, axis=1)[:, None]
-        return np.where((moved & lost[:, None, :]).any(axis=2), np.nan, result)
+    def support(self, exact: bool = False) -> Support:
+        """Each cluster's part in the information."""
+        weight, clusters = self.problem.weight, self.problem.clusters
+        return Support(scale_rows(np.sqrt(weight), self.design), weight, clusters, exact=exact)
 
 
 class GEEFit:
@@ -119,8 +110,12 @@ class GEEFit:
         independent = gram(self.problem.design, problem.weight * state.variance)
         self.qic = 2 * float(np.sum(independent * sandwich(influences)) - state.quasi_likelihood)
         if small_sample and problem.clusters.size > 1:
-            influences = state.corrected_influences()
+            influences = state.support(exact=True).leave_one_out(influences)
         self.solved = Solved.of(kept, solution, influences, naive)
+
+    def state(self) -> GEEState:
+        """The evaluation at the estimate. It is large and quick to make, so it is not kept."""
+        return GEEState(self.problem, self.kind, len(self._start), self.solved.value)
 
     def _solve(self, start: Array, free: Array | None) -> Solution[GEEState]:
         problem, (max_iter, tol) = self.problem, self._options

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from skrecur._inference.hypothesis import ChiSquareTest
-from skrecur._inference.linear import among_all, among_kept
+from skrecur._inference.linear import among_all, among_kept, with_intercept
 from skrecur._inference.sandwich import Clusters, unit_weight
+from skrecur._inference.solver import Solved
+from skrecur._inference.support import Support
 from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, refuse
 from skrecur._utils.notes import warn
@@ -122,6 +124,17 @@ class GEEModel(RegressionModel):
         columns = np.column_stack([np.ones(len(row)), design[row], effects])
         return GEEProblem(count, exposure, columns, weight, layout, Clusters(cluster, len(labels)))
 
+    def _support(self) -> Support:
+        return self._gee.state().support()
+
+    def _left_out(self) -> Solved:
+        return self._solved if self.cov_type == "mancl-derouen" else super()._left_out()
+
+    def _mean_degrees(self, encoded: Array) -> Array:
+        kept = self._gee.kept
+        columns = np.pad(with_intercept(encoded), ((0, 0), (0, len(kept) - 1 - encoded.shape[1])))
+        return self._support().each(columns[:, kept]).degrees
+
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         position = among_kept(1 + tested, self._gee.kept)
         return self._gee.score_test(position, null * self._scaling.scale[tested])
@@ -149,12 +162,12 @@ class GEEModel(RegressionModel):
             self._inverse_link(np.add.outer(*self._predictors(encoded)))[0] @ self._elapsed(times).T
         )
 
-    def _mean_errors(self, encoded: Array, times: Array, naive: bool) -> Array:
-        solved, errors = self._gee.solved, np.empty((len(encoded), len(times)))
+    def _mean_errors(self, encoded: Array, times: Array, variance: str) -> Array:
+        solved, errors = self._solved_for(variance), np.empty((len(encoded), len(times)))
         if solved.runaway.any():
             return no_interval(errors.shape)
         slope = self._inverse_link(np.add.outer(*self._predictors(encoded)))[1]
-        covariance = solved.covariance(naive)
+        covariance = solved.covariance(variance == "naive")
         for index, elapsed in enumerate(self._elapsed(times)):
             total = (slope @ elapsed)[:, None]
             gradient = np.hstack([total, total * encoded, (slope * elapsed)[:, 1:]])[:, solved.kept]

@@ -9,7 +9,7 @@ from scipy import special
 
 from skrecur._inference.deviance import binomial_d2
 from skrecur._utils import grouped
-from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.messages import check_choice, check_number, refuse
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories
 from skrecur.events._binning import Intervals, interval_edges
@@ -55,6 +55,9 @@ class GEELogisticIntervals(GEEModel):
         The most scoring steps.
     tol : float, default=1e-8
         Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -92,6 +95,7 @@ class GEELogisticIntervals(GEEModel):
         cov_type: str = "robust",
         max_iter: int = 100,
         tol: float = 1e-8,
+        horizon: float | None = None,
     ) -> None:
         self.correlation = correlation
         self.intervals = intervals
@@ -101,6 +105,7 @@ class GEELogisticIntervals(GEEModel):
         self.cov_type = cov_type
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _cut(self, flat: Histories, partial: str | None) -> Intervals:
         if self.intervals is not None:
@@ -112,6 +117,12 @@ class GEELogisticIntervals(GEEModel):
     def _intervals(self, sample: Sample) -> Intervals:
         check_choice("events", self.events, SPECIFICATIONS)
         intervals = self._cut(sample.flat, self.partial)
+        if self.interval_effects:
+            refuse(
+                sample.flat.rows.subject[intervals.misplaced],
+                "Two panels fall in one interval of the usual schedule, which has one effect,",
+                "Merge them, or cut with intervals= at times when everyone had a visit.",
+            )
         if self.intervals is None and self.partial is None:
             intervals.warn_if_uneven(sample.flat)
         # Intervals that nobody completed, at either end, have nothing to estimate.
@@ -179,5 +190,5 @@ class GEELogisticIntervals(GEEModel):
     def _expected(self, encoded: Array, spans: Spans) -> Array:
         return self._level(encoded, spans.row, (spans.start + spans.stop) / 2)
 
-    def _d2(self, encoded: Any, flat: Histories, weight: Array) -> float:
-        return binomial_d2(flat, self._row_expectations(encoded, flat), weight)
+    def _d2(self, flat: Histories, expected: Array, weight: Array) -> float:
+        return binomial_d2(flat, expected, weight)

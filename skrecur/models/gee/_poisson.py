@@ -37,6 +37,9 @@ class GEEPoissonCounts(GEEModel):
         The most scoring steps.
     tol : float, default=1e-8
         Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -56,6 +59,7 @@ class GEEPoissonCounts(GEEModel):
         cov_type: str = "robust",
         max_iter: int = 100,
         tol: float = 1e-8,
+        horizon: float | None = None,
     ) -> None:
         self.correlation = correlation
         self.intervals = intervals
@@ -63,6 +67,7 @@ class GEEPoissonCounts(GEEModel):
         self.cov_type = cov_type
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         super()._fit(sample)
@@ -112,6 +117,6 @@ class GEEPoissonCounts(GEEModel):
             the root of `pearson_per_df_`; and the robust ``se``.
         """
         check_is_fitted(self)
-        table = self.summary()
+        table = self._estimates.summary(0.95)
         table["pearson_se"] = table["naive_se"] * np.sqrt(self.pearson_per_df_)
         return table[["coef", "naive_se", "pearson_se", "se"]]

@@ -65,6 +65,9 @@ class HurdleSeverityModel(DiaryResults):
         The most Newton steps.
     tol : float, default=1e-3
         Stop when a step would move the linear predictors by less than about this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -114,6 +117,7 @@ class HurdleSeverityModel(DiaryResults):
         random_state: Any = None,
         max_iter: int = 100,
         tol: float = 1e-3,
+        horizon: float | None = None,
     ) -> None:
         self.link = link
         self.treatment = treatment
@@ -129,6 +133,7 @@ class HurdleSeverityModel(DiaryResults):
         self.random_state = random_state
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _check_options(self) -> None:
         check_choice("link", self.link, LINKS)
@@ -292,13 +297,16 @@ class HurdleSeverityModel(DiaryResults):
                 ConvergenceWarning,
             )
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, variance: str = "robust") -> pd.DataFrame:
         """Tabulate each outcome's terms, then the variances and correlations.
 
         Parameters
         ----------
         level : float, default=0.95
             The level of the intervals.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            As for other models. "robust" is already corrected for leverage here, so
+            "small-sample" adds only Student's t.
 
         Returns
         -------
@@ -308,9 +316,10 @@ class HurdleSeverityModel(DiaryResults):
             are the posterior mean and standard deviation, the intervals are credible, and there
             are also ``lower``, ``upper``, ``r_hat`` and ``ess``.
         """
-        table = super().summary(level)
+        check_is_fitted(self)
         if self._draws is None:
-            return table
+            return super().summary(level, variance=variance)
+        table = self._estimates_for(variance).summary(level)
         lower, upper = np.where(self._estimates.dropped, np.nan, credible(self._draws, level))
         is_ratio = table["ratio"].notna()
         with np.errstate(over="ignore"):

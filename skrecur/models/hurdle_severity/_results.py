@@ -8,7 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import normal_quantile
+from skrecur._inference.solver import Solved
+from skrecur._inference.support import Support
 from skrecur._utils.messages import check_choice
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
@@ -40,6 +43,29 @@ class DiaryResults(RegressionModel):
 
     def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
         return self._encoder.transform(frame, namer, lenient)
+
+    def _check_variance(self, variance: str) -> None:
+        if variance == "small-sample" and self._draws is not None:
+            raise ValueError("A posterior needs no small-sample variance. Leave variance= out.")
+
+    def _estimates_for(self, variance: str) -> Estimates:
+        check_is_fitted(self)
+        self._check_variance(variance)
+        return super()._estimates_for(variance)
+
+    def _support(self) -> Support:
+        return self._layout.problem.support()
+
+    def _left_out(self) -> Solved:
+        # The robust variance of this model has the correction for leverage already.
+        return self._solved
+
+    def _mean_degrees(self, encoded: Array) -> Array:
+        contrasts = self._of_parameters(
+            np.eye(len(self._estimates.names))[self._estimates.covariates]
+        )
+        most = max(self._layout.problem.clusters.size - 1, 1)
+        return np.full(len(encoded), self._support().each(contrasts).degrees.min(initial=most))
 
     def _daily(self, covariates: Array, last: float, other: int) -> tuple[Array, Array, Array, Any]:
         """Distinct rows × periods × columns; each row's place; the terms used; their function."""
@@ -81,7 +107,8 @@ class DiaryResults(RegressionModel):
         mean, (start, stop) = self._mean(encoded, np.append(times, 0.0)), place.reshape(2, -1)
         return mean[spans.row, stop] - mean[spans.row, start]
 
-    def _mean_errors(self, encoded: Array, times: Array, naive: bool) -> Array:
+    def _mean_errors(self, encoded: Array, times: Array, variance: str) -> Array:
+        self._check_variance(variance)
         if self._solved.runaway.any():
             return no_interval((len(encoded), len(times)))
         design, index, used, rates = self._daily(encoded, times.max(), COUNT)
@@ -91,7 +118,7 @@ class DiaryResults(RegressionModel):
         slopes = [(rates(step) - centre)[..., None] / step.sum() for step in np.diag(steps)]
         daily = np.concatenate([slopes[0] * design, slopes[1] * design, *slopes[2:]], axis=2)
         gradient = self._days_by(times, design.shape[1]).T @ daily
-        covariance = self._covariance(naive)[np.ix_(used, used)]
+        covariance = self._covariance(variance == "naive")[np.ix_(used, used)]
         return np.sqrt(np.sum(gradient @ covariance * gradient, axis=2).clip(0))[index]
 
     def _covariance(self, naive: bool = False) -> Array:

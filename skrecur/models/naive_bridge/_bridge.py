@@ -49,6 +49,11 @@ class Bridge:
         self.by_naive = np.vstack([lost, -(calibration.offset + spread)]) @ to_effect
         self.effect = effect
 
+    @property
+    def slope(self) -> Array:
+        """The derivative of the corrected parameters in the naive ones."""
+        return np.eye(len(self.naive.value)) + self.loading @ self.by_naive
+
     def calibration_influences(self, effect: Array, onto: Array) -> Array:
         """Each cluster's influence on ``onto @ shift`` through the calibration, at `effect`."""
         calibration = self.calibration
@@ -63,8 +68,7 @@ class Bridge:
 
     def corrected(self) -> Solved:
         """The corrected parameters, with the double sandwich."""
-        naive = self.naive
-        slope = np.eye(len(naive.value)) + self.loading @ self.by_naive
+        naive, slope = self.naive, self.slope
         influences = self.calibration_influences(self.effect, self.loading)
         # A parameter without a variance must not take it from those that it does not touch.
         unknown = np.isnan(naive.influences[0])

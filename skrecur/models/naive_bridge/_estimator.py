@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest
-from skrecur._inference.solver import Extra
+from skrecur._inference.solver import Extra, Solved
+from skrecur._inference.support import Support
 from skrecur._utils import frames
 from skrecur._utils.messages import check_choice, check_number, listing
 from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
+from skrecur.models._base.dispersion import DispersedModel
 from skrecur.models._base.encoding import (
     Namer,
     column_name,
@@ -25,7 +28,7 @@ from skrecur.models._base.encoding import (
     name_rows,
     read_covariates,
 )
-from skrecur.models._base.regression import RegressionModel
+from skrecur.models._base.regression import held_by_penalty
 from skrecur.models._base.sample import Sample
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.naive_bridge._bridge import Bridge
@@ -39,7 +42,7 @@ class _Encoded(NamedTuple):
     true_values: bool = False
 
 
-class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
+class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
     """The effects of true covariates, from a fit to noisy measurements of them.
 
     Noise pulls a coefficient towards 0, and passes some of its effect to correlated columns.
@@ -70,6 +73,9 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
     error_model : {"conditional", "independent"}, default="conditional"
         Whether the true values may depend on the other columns and the strata. "independent"
         is the paper's additive model; it is right only for randomised columns.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -104,6 +110,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         replicates: Any = None,
         validation: Any = None,
         error_model: str = "conditional",
+        horizon: float | None = None,
     ) -> None:
         self.estimator = estimator
         self.error_variance = error_variance
@@ -111,6 +118,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         self.replicates = replicates
         self.validation = validation
         self.error_model = error_model
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         check_choice("error_model", self.error_model, ("conditional", "independent"))
@@ -137,7 +145,8 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
             naive, error.collapse(sample.frame, sample.name_subjects), reset=True
         )
         collapsed = replace(sample, frame=frame)
-        self.estimator_: Any = naive._fit_sample(collapsed)
+        with naive._noting():
+            self.estimator_: Any = naive._fit_sample(collapsed)
         self._header = frame.iloc[:0].copy()
         self._calibrator = Calibrator(naive, collapsed, self.error_model == "independent")
         self._bridge = self._calibrator.bridge(error, sample.frame) if error.noisy else None
@@ -156,6 +165,41 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
             own = self._bridge.attenuation[: len(columns), : len(columns)]
             matrix[np.ix_(columns, columns)] = own * scale / scale[:, None]
         return pd.DataFrame(matrix, index=naive._encoder.terms, columns=naive._encoder.terms)
+
+    def _bridge_for(self, variance: str) -> Bridge:
+        assert self._bridge is not None
+        if variance != "small-sample":
+            return self._bridge
+        return Bridge(self.estimator_._left_out(), self._bridge.loading, self._bridge.calibration)
+
+    def _support(self) -> Support:
+        return self.estimator_._support()
+
+    def _of_parameters(self, contrasts: Array) -> Array:
+        own = super()._of_parameters(contrasts)
+        return own if self._bridge is None else own @ self._bridge.slope
+
+    def _left_out(self) -> Solved:
+        if self._bridge is None:
+            return self.estimator_._left_out()
+        return self._bridge_for("small-sample").corrected()
+
+    def _estimates_for(self, variance: str) -> Estimates:
+        estimates = super()._estimates_for(variance)
+        if not isinstance(self.estimator_, AndersenGillRate):
+            return estimates
+        runaway = self.estimator_._rates.runaway
+        return held_by_penalty(estimates, self._terms, self._solved, runaway)
+
+    def _horizon(self, horizon: float | None) -> Array:
+        inherited = getattr(self.estimator, "horizon", None) if self.horizon is None else None
+        return super()._horizon(inherited if horizon is None else horizon)
+
+    def _mean_degrees(self, encoded: _Encoded) -> Array:
+        return self.estimator_._mean_degrees(encoded.naive)
+
+    def _reach(self, encoded: _Encoded) -> Array | float:
+        return self.estimator_._reach(encoded.naive)
 
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         recoding = None if self._bridge is None else self._bridge.recoding()
@@ -185,12 +229,12 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         mean, correction = self.estimator_._mean(encoded.naive, times), self._correction(encoded)
         return mean if correction is None else mean * correction[2]
 
-    def _mean_errors(self, encoded: _Encoded, times: Array, naive: bool) -> Array:
+    def _mean_errors(self, encoded: _Encoded, times: Array, variance: str) -> Array:
         if (correction := self._correction(encoded)) is None:
-            return self.estimator_._mean_errors(encoded.naive, times, naive)
-        bridge, loadings, factor = correction
-        extra = Extra(bridge.with_shift(), loadings)
-        return factor * self.estimator_._mean_errors(encoded.naive, times, naive, extra)
+            return self.estimator_._mean_errors(encoded.naive, times, variance)
+        _, loadings, factor = correction
+        extra = Extra(self._bridge_for(variance).with_shift(), loadings)
+        return factor * self.estimator_._mean_errors(encoded.naive, times, variance, extra)
 
     def _expected(self, encoded: _Encoded, spans: Spans) -> Array:
         return self.estimator_._expected(encoded.naive, spans)
@@ -235,7 +279,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         return self._mean_function(encoded, times, return_interval, level, variance)
 
     def baseline_mean_function(
-        self, times: ArrayLike | None = None, level: float = 0.95
+        self, times: ArrayLike | None = None, level: float = 0.95, *, variance: str = "robust"
     ) -> pd.DataFrame:
         """Tabulate the corrected mean number of events at true covariates zero, with bands.
 
@@ -246,10 +290,12 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
         naive = self.estimator_
         if isinstance(naive, AndersenGillRate):
             grids = naive._baseline_grids(times)
-            return naive._stacked([self._band_table(_Encoded(e, True), t, level) for e, t in grids])
+            return naive._stacked(
+                [self._band_table(_Encoded(e, True), t, level, variance) for e, t in grids]
+            )
         grid = np.linspace(0, self._longest_follow_up, 101) if times is None else times
         zero = naive._scaling.apply(np.zeros((1, len(naive._encoder.terms))))
-        return self._band_table(_Encoded(zero, True), check_times(grid, "times"), level)
+        return self._band_table(_Encoded(zero, True), check_times(grid, "times"), level, variance)
 
     def comparison(self) -> pd.DataFrame:
         """Set the naive analysis beside the adjusted one, as in Tables 3–4 of the paper.
@@ -260,11 +306,11 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
             ``naive_coef``, ``naive_se`` and ``naive_z`` ignore both the measurement error and
             the dependence between events; ``coef``, ``se`` and ``z`` allow for both.
         """
-        adjusted, naive = self.summary(), self.estimator_.summary()
+        adjusted, naive = self.summary(), self.estimator_.summary(variance="naive")
         columns = {
             "naive_coef": naive["coef"],
             "naive_se": naive["naive_se"],
-            "naive_z": naive["z"] * naive["se"] / naive["naive_se"],
+            "naive_z": naive["z"],
         }
         return pd.DataFrame(columns).join(adjusted[["coef", "se", "z"]])
 
@@ -308,7 +354,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, RegressionModel):
                     solved = self._calibrator.bridge(error).corrected() if error.noisy else solved
                 tables[key] = self._terms.estimates(solved, quiet=True).summary(level)
             except TooMuchError:
-                tables[key] = self.summary(level) * np.nan
+                tables[key] = self._estimates.summary(level) * np.nan
                 impossible.append(key)
         if impossible:
             warn(f"The data rule out a reliability of {listing(impossible)}: it is too low.")

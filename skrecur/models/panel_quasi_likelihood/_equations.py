@@ -15,7 +15,7 @@ import pandas as pd
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding, restricted_score_test
 from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
 from skrecur._inference.mixed_poisson import Cells, MixedPoisson
-from skrecur._inference.solver import Solution, Solved, newton, nonnegative_root
+from skrecur._inference.solver import Solution, Solved, dispersion_roots, newton, nonnegative_root
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.models.panel_quasi_likelihood._baselines import Baseline, Integral
@@ -180,14 +180,21 @@ class PanelFit:
             warm = start if solution.infinite.any() else solution.value
             return solution
 
+        def equation(dispersion: float) -> float:
+            return given(dispersion).state.dispersion_equation(dispersion)
+
         # The dispersion hardly depends on the rest, so updating it at every step is quick.
         # Where that does not settle, a bracketed search around complete fits is sure to.
-        if not given(0.0, tol=0.3).infinite.any():
-            together = given(None)
-            if not (together.infinite | together.unsettled).any():
-                return together
-        warm = start
-        return given(nonnegative_root(lambda d: given(d).state.dispersion_equation(d), 1.0))
+        found = None if given(0.0, tol=0.3).infinite.any() else given(None)
+        if found is None or (found.infinite | found.unsettled).any():
+            warm = start
+            found = given(nonnegative_root(equation, 1.0))
+        # A subject with very many events can hide a root, or make a false one near 0.
+        if found.state.dispersion == 0 or cells.has_outlier:
+            roots = dispersion_roots(equation, found.state.counts.subject_mean.max())
+            if roots and 1.001 * found.state.dispersion < roots[-1] < np.inf:
+                return given(roots[-1])
+        return found
 
     def _uncertainty(self, solution: Solution[PanelState]) -> Solved:
         state, kept, cells = solution.state, self.kept, self.problem.cells

@@ -9,15 +9,16 @@ from scipy.linalg import block_diag
 
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.solver import Extra
+from skrecur._inference.support import Support
 from skrecur._utils import grouped
 from skrecur._utils.messages import listing, refuse
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._reshape import aligned
 from skrecur.events._spans import Spans
+from skrecur.models._base.dispersion import DispersedModel
 from skrecur.models._base.encoding import Namer, find_columns
 from skrecur.models._base.mean_model import no_interval
-from skrecur.models._base.regression import RegressionModel
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.terms import Terms
 from skrecur.models.panel_quasi_likelihood._equations import PanelFit
@@ -29,7 +30,7 @@ from skrecur.models.panel_quasi_likelihood._setup import (
 )
 
 
-class PanelQuasiLikelihood(RegressionModel):
+class PanelQuasiLikelihood(DispersedModel):
     """Rate ratios from counts between visits, or from exact times, with a parametric baseline.
 
     Visits may differ between subjects, panels may be missed, and entry may be late. Visits and
@@ -55,6 +56,9 @@ class PanelQuasiLikelihood(RegressionModel):
         The most Newton steps.
     tol : float, default=1e-8
         Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training, which differs
+        between folds and between bags.
 
     Attributes
     ----------
@@ -101,6 +105,7 @@ class PanelQuasiLikelihood(RegressionModel):
         knots: Any = None,
         max_iter: int = 100,
         tol: float = 1e-8,
+        horizon: float | None = None,
     ) -> None:
         self.baseline = baseline
         self.segments = segments
@@ -108,6 +113,7 @@ class PanelQuasiLikelihood(RegressionModel):
         self.knots = knots
         self.max_iter = max_iter
         self.tol = tol
+        self.horizon = horizon
 
     def _fit(self, sample: Sample) -> None:
         flat, end = sample.flat, float(sample.flat.spans.stop.max())
@@ -190,6 +196,14 @@ class PanelQuasiLikelihood(RegressionModel):
             groups,
         )
 
+    def _support(self) -> Support:
+        fit = self._panels
+        columns = np.flatnonzero(fit.kept[: len(self._segments.source)])
+        return fit.problem.at(fit.value, fit.dispersion).counts.support(columns)
+
+    def _mean_degrees(self, encoded: Array) -> Array:
+        return self._support().each(self._parts(encoded, np.zeros(1))[0][1]).degrees
+
     def _score_test(
         self, tested: Array, null: Array, recoding: Recoding | None = None
     ) -> ChiSquareTest:
@@ -228,27 +242,27 @@ class PanelQuasiLikelihood(RegressionModel):
         return np.add.reduce([mean for mean, _, _ in self._parts(encoded, times)])
 
     def _mean_errors(
-        self, encoded: Array, times: Array, naive: bool, extra: Extra | None = None
+        self, encoded: Array, times: Array, variance: str, extra: Extra | None = None
     ) -> Array:
-        solved = self._panels.solved if extra is None else extra.solved
+        solved = self._solved_for(variance) if extra is None else extra.solved
         if solved.runaway.any():
             return no_interval((len(encoded), len(times)))
-        covariance = solved.covariance(naive)
+        covariance = solved.covariance(variance == "naive")
         # The dispersion, which comes next, does not enter the mean.
         further = np.pad(encoded[:, :0] if extra is None else extra.loadings, ((0, 0), (1, 0)))
         parts = [
             (mean, np.hstack([by_row, further]), np.pad(by_time, ((0, 0), (0, further.shape[1]))))
             for mean, by_row, by_time in self._parts(encoded, times)
         ]
-        variance = np.zeros((len(encoded), len(times)))
+        squares = np.zeros((len(encoded), len(times)))
         for mean, by_row, by_time in parts:
             by_row, by_time = by_row @ covariance, by_time @ covariance
             for other, other_row, other_time in parts:
                 product = (by_row * other_row).sum(axis=1)[:, None] + (by_time * other_time).sum(
                     axis=1
                 )
-                variance += mean * other * (product + by_row @ other_time.T + other_row @ by_time.T)
-        return np.sqrt(np.maximum(variance, 0.0))
+                squares += mean * other * (product + by_row @ other_time.T + other_row @ by_time.T)
+        return np.sqrt(np.maximum(squares, 0.0))
 
     def _expected(self, encoded: Array, spans: Spans) -> Array:
         segments, fit = self._segments, self._panels

@@ -55,7 +55,7 @@ def _knots(kind: str, knots: Any, flat: Histories, weight: Array, end: float) ->
     check_number("knots", number, whole=True)
     events, shares = flat.events, np.arange(1, number + 1) / (number + 1)
     weights = weight[events.row] * events.number
-    times = np.quantile(events.time, shares, weights=weights, method="inverted_cdf")
+    times = grouped.quantiles(events.time, shares, weights)
     return inner_times(times, "knots", end)
 
 

@@ -61,6 +61,7 @@ def test_cgd():
 
 
 @pytest.mark.parametrize("r", reference("coxph"), ids=lambda r: f"{r['ties']}-{r['extras']}")
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_coxph_on_simulated_data(r):
     X, y = build(trial_frame(), ["arm", "age", "dose", "site", "centre", "weight"])
     fit = {"cluster": X.pop("centre"), "sample_weight": X.pop("weight")}

@@ -195,6 +195,7 @@ def test_the_band_of_the_mean_is_the_delta_method(data, model):
     assert np.log(upper / mean).item() * mean.item() / 1.959964 == pytest.approx(se, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects or clusters")
 def test_results_are_consistent(data, model):
     summary, differences = model.summary(), model.curve_differences()
     average = differences.groupby("outcome", sort=False)["estimate"].mean()

@@ -1,0 +1,174 @@
+"""How much each cluster supports an estimate: leave-one-out variances, and degrees of freedom.
+
+A fit's information is a sum of outer products of *pieces*, each of which belongs to a cluster.
+Leaving a cluster out takes its pieces away, so one Newton step gives the estimate without it
+(Mancl and DeRouen 2001). The same pieces say how uncertain the resulting variance is, by
+Satterthwaite's argument under the working model.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skrecur._inference.linear import gram
+from skrecur._inference.sandwich import Clusters
+from skrecur._utils.typing import Array
+
+# Below this leverage a cluster is corrected by one number, so that the cost stays linear.
+_LIGHT = 0.005
+_BATCH = 500_000
+
+
+class Backing(NamedTuple):
+    """What stands behind some contrasts.
+
+    Attributes
+    ----------
+    degrees
+        The degrees of freedom of the leave-one-out variance.
+    kept
+        The share of the true variance that the plain sandwich keeps, on average.
+    units
+        How many equal clusters would share the variance as evenly, by entropy.
+    """
+
+    degrees: Array
+    kept: Array
+    units: Array
+
+
+class _Block(NamedTuple):
+    """Clusters with as many pieces, whitened and made orthogonal: clusters × pieces × columns."""
+
+    clusters: Array
+    pieces: Array
+    leverage: Array
+
+
+class Support:
+    """The pieces of one fit, which cover its first parameters.
+
+    Parameters
+    ----------
+    weight
+        The sampling weight that each piece includes. A variance has its square.
+    information
+        By default the sum over the pieces.
+    exact
+        Whether even the lightest cluster is corrected in full.
+    observed
+        Other pieces for leaving clusters out; these then give only the degrees of freedom.
+    """
+
+    def __init__(
+        self,
+        pieces: Array,
+        weight: Array,
+        clusters: Clusters,
+        information: Array | None = None,
+        exact: bool = False,
+        observed: "Support | None" = None,
+    ) -> None:
+        self._observed = observed
+        self._information = information = pieces.T @ pieces if information is None else information
+        scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
+        roots, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+        self._root = scale[:, None] * vectors[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13])
+        self._white, self._clusters = pieces @ self._root, clusters
+        squares = np.einsum("rp,rp->r", self._white, self._white)
+        self._trace = clusters.total(squares)
+        self._weight = clusters.total(squares, weight) / np.maximum(self._trace, 1e-300)
+        self._spread = gram(self._white, self._weight[clusters.of_row])
+        share = self._trace * self._weight / max(self._spread.trace() / max(len(roots), 1), 1e-300)
+        self._heavy = np.maximum(self._trace, share) > (0.0 if exact else _LIGHT)
+
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        return list(self._heavy_blocks())
+
+    def _heavy_blocks(self) -> Iterator[_Block]:
+        owner = self._clusters.of_row
+        rows = np.flatnonzero(self._heavy[owner])
+        rows = rows[np.argsort(owner[rows], kind="stable")]
+        sizes = np.bincount(owner[rows])
+        for size in np.unique(sizes[sizes > 0]):
+            own = rows[sizes[owner[rows]] == size].reshape(-1, size)
+            pieces = self._white[own]
+            if size > pieces.shape[2]:
+                pieces = np.linalg.qr(pieces, mode="r")
+            if pieces.shape[1] > 1:
+                pieces = (
+                    np.linalg.eigh(pieces @ pieces.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+                    @ pieces
+                )
+            yield _Block(owner[own[:, 0]], pieces, np.square(pieces).sum(axis=2))
+
+    def leave_one_out(self, influences: Array) -> Array:
+        """How far the estimate moves without each cluster; NaN for a parameter that needs it."""
+        if self._observed is not None:
+            return self._observed.leave_one_out(influences)
+        size, result = len(self._root), influences.copy()
+        light = np.where(self._heavy, 0.0, self._trace)
+        result[:, :size] /= 1 - light[:, None]
+        for clusters, pieces, leverage in self._blocks:
+            white = influences[clusters, :size] @ self._information @ self._root
+            alone = leverage > 1 - 1e-7
+            along = np.einsum("ckp,cp->ck", pieces, white) / np.where(alone, np.inf, 1 - leverage)
+            result[clusters, :size] += np.einsum("ckp,ck->cp", pieces, along) @ self._root.T
+            for cluster, piece in zip(clusters[np.nonzero(alone)[0]], pieces[alone], strict=True):
+                needs = np.abs(self._root @ piece) > 1e-6 * np.linalg.norm(self._root, axis=1)
+                result[cluster, :size][needs] = np.nan
+        return result
+
+    def each(self, contrasts: Array) -> Backing:
+        """For each row of a matrix of contrasts of the parameters."""
+        white = contrasts[:, : len(self._root)] @ self._root
+        step = max(_BATCH // (1 + sum(block.leverage.size for block in self._blocks)), 1)
+        parts = [self._backing(white[at : at + step], False) for at in range(0, len(white), step)]
+        return Backing(*np.concatenate([np.zeros((3, 0)), *parts], axis=1))
+
+    def joint(self, contrasts: Array) -> Backing:
+        """For a test of all rows at once, as the degrees of freedom of Hotelling's T²."""
+        white = contrasts[:, : len(self._root)] @ self._root
+        roots, vectors = np.linalg.eigh(white @ self._spread @ white.T)
+        known = roots > 1e-14 * roots.max()
+        if not known.any():
+            return self.each(contrasts[:1])
+        return Backing(*self._backing((vectors[:, known] / np.sqrt(roots[known])).T @ white, True))
+
+    def _backing(self, white: Array, joint: bool) -> Array:
+        size, light = len(white) if joint else 1, max((~self._heavy).sum(), 1)
+        whole = ((white @ self._spread) * white).sum(axis=1)
+        whole = whole.sum(keepdims=True) if joint else whole
+        shares = [
+            np.zeros((4, 0, len(whole))),
+            *(self._shares(b, white, joint) for b in self._blocks),
+        ]
+        own, corrected, shrunk, squares = np.concatenate(shares, axis=1) / np.maximum(whole, 1e-300)
+        squares = squares / np.maximum(whole, 1e-300)
+        rest = np.maximum(1 - own.sum(axis=0), 0.0)
+        mean = corrected.sum(axis=0) + rest
+        variance = squares.sum(axis=0) + rest**2 / light
+        # Residuals that share a fit are correlated: a cluster's with others of the usual size.
+        others = (variance - squares) / np.maximum(mean - corrected, 1e-300)
+        overlap = corrected / np.maximum(own, 1e-300) - 1
+        variance += (np.minimum(squares, corrected * others) * overlap).sum(axis=0)
+        most, known = max(self._clusters.size - 1, 1), whole > 0
+        degrees = (size + 1) / (2 * size) * mean**2 / np.maximum(variance, 1e-300)
+        entropy = special.entr(own).sum(axis=0) + light * special.entr(rest / light)
+        found = [degrees.clip(1, most), shrunk.sum(axis=0) + rest, np.exp(entropy)]
+        return np.where(known, np.array(found), np.array([[most], [1.0], [most + 1]]))
+
+    def _shares(self, block: _Block, white: Array, joint: bool) -> Array:
+        """Each cluster's part in the true, leave-one-out and plain variances, and its square."""
+        left = np.maximum(1 - block.leverage, 1e-6)[:, :, None]
+        along = block.pieces @ white.T * np.sqrt(self._weight[block.clusters])[:, None, None]
+        parts = [(along**2 * factor).sum(axis=1) for factor in (1, 1 / left, left)]
+        if not joint:
+            return np.array([*parts, parts[1] ** 2])
+        parts, root = [part.sum(axis=1) for part in parts], along / np.sqrt(left)
+        crossed = np.square(root @ root.transpose(0, 2, 1)).sum(axis=(1, 2))
+        return np.array([*parts, (parts[1] ** 2 + crossed) / 2])[:, :, None]
