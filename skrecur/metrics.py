@@ -231,7 +231,9 @@ def _score_squared_error(held_out: HeldOut, weight: Array) -> float:
     weights = _subject_weights(flat, weight)
     late = grouped.quantiles(ends[weights > 0], 0.9, weights[weights > 0])
     first = flat.spans.start.min()
-    grid = np.linspace(first, max(min(float(late), held_out.reach), first), _GRID_POINTS)
+    grid = np.linspace(
+        first, max(min(float(late), held_out.longest_follow_up), first), _GRID_POINTS
+    )
     return -squared_error(flat, held_out.mean_function(grid), grid, weights, held_out.counts_deaths)
 
 

@@ -159,3 +159,13 @@ def test_squared_error_judges_what_a_model_claims():
     curves = np.tile(model.predict_mean_function(None, late), (size, 1))
     score = metrics.neg_integrated_squared_error_scorer(model, None, y)
     assert -score == pytest.approx(error(y, curves, times=late, terminal="ghosh-lin"))
+
+
+def test_a_sliver_of_a_stratum_does_not_shorten_the_comparison():
+    X, y = make_trial(200, control_mean=3, covariate_effect=0.7, random_state=0)
+    y = from_times([[0.001], [], *y["times"][2:]], [0.002, 0.002, *[1] * 198])
+    plain = AndersenGillRate().fit(X, y)
+    with_sliver = X.assign(sliver=np.arange(200) < 2)
+    model = AndersenGillRate(strata="sliver").fit(with_sliver, y)
+    for scorer in (metrics.concordance_scorer, metrics.neg_integrated_squared_error_scorer):
+        assert scorer(model, with_sliver, y) == pytest.approx(scorer(plain, X, y), rel=0.02)

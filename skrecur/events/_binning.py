@@ -53,7 +53,8 @@ class Intervals:
     whole
         Marks the pieces of the intervals in which the subject was at risk throughout.
     misplaced
-        Rows with two panels in one interval. If there are any, panels are placed by number.
+        Where panels cannot be placed by time and so are numbered, the rows with a visit too many
+        or too few.
     """
 
     pieces: Spans
@@ -102,7 +103,11 @@ class Intervals:
             lengths = pd.Series(panels.stop - panels.start).groupby(place).median()
             lengths = lengths.reindex(range(numbered.max() + 1)).fillna(lengths.median())
             position, edges = numbered, spans.start.min() + np.append(0.0, np.cumsum(lengths))
-        return cls(spans, flat.span_counts, position, edges, whole, spans.row[twice])
+        # Visits that only drift keep their numbers. One more or one fewer shifts all that follow.
+        ratio = (spans.stop - spans.start) / np.diff(edges)[position]
+        last = spans.stop == grouped.largest(process, spans.stop, process.max() + 1)[process]
+        odd = twice.any() & ~last & ((ratio < 0.55) | (ratio > 1.8))
+        return cls(spans, flat.span_counts, position, edges, whole, spans.row[odd])
 
     def take(self, index: Array) -> Self:
         """Some of the pieces."""

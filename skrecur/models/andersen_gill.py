@@ -1,5 +1,6 @@
 """The proportional rates model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,12 @@ from skrecur._inference.sandwich import Clusters, influence
 from skrecur._inference.solver import Solved
 from skrecur._inference.support import Support
 from skrecur._utils.grouped import pairs
-from skrecur._utils.messages import check_choice, check_number
+from skrecur._utils.messages import check_choice, check_number, listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns
-from skrecur.models._base.regression import RegressionModel, held_by_penalty
+from skrecur.models._base.regression import RegressionModel
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
 from skrecur.models._base.terms import Terms
@@ -144,8 +145,31 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         return influence(self._rates.problem.cluster_scores(state), state.information)
 
     def _estimates_for(self, variance: str) -> Estimates:
-        estimates = super()._estimates_for(variance)
-        return held_by_penalty(estimates, self._terms, self._solved, self._rates.runaway)
+        return self._screened(super()._estimates_for(variance), variance)
+
+    def _screened(self, estimates: Estimates, variance: str) -> Estimates:
+        """Warn of strata too small for the sandwich; take the errors from what a penalty hides."""
+        problem = self._rates.problem
+        plain = variance == self.cov_type == "robust" and problem.stratum.any()
+        if plain and problem.clusters.size >= 30 and self._rates.leverage().mean_share > 0.2:
+            warn(
+                "The strata have only a few subjects each, which makes the robust standard errors "
+                "too small. Make the strata the clusters too, with cluster=."
+            )
+        if not problem.alpha:
+            return estimates
+        free = self._terms.estimates(self._rates.unpenalised, quiet=True)
+        kind = "naive_covariance" if variance == "naive" else "covariance"
+        lost = np.isnan(getattr(free, kind).diagonal()) & ~free.dropped
+        if lost.any():
+            warn(
+                f"Only the penalty gives {listing(np.array(free.names)[lost], 20)} a finite size "
+                "and spread, as when a group has no events. That is no evidence, so its standard "
+                "error is NaN. Use score_test."
+            )
+        return replace(
+            estimates, covariance=np.where(lost | lost[:, None], np.nan, estimates.covariance)
+        )
 
     def _among_kept(self, terms: Array) -> Array:
         return among_kept(terms, self._rates.kept)

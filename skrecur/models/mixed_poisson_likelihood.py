@@ -75,7 +75,8 @@ class MixedPoissonLikelihood(BaselineCountModel, DispersedModel):
     covariance_ : numpy.ndarray of shape (n_terms, n_terms)
         The robust covariance of `coef_`.
     naive_covariance_ : numpy.ndarray of shape (n_terms, n_terms)
-        The model-based one, which ``glm.nb`` and most trial reports give.
+        The model-based one, which ``glm.nb`` and most trial reports give. SAS's GENMOD uses the
+        observed information, with the dispersion's, and differs a little.
     log_likelihood_ : float
         The log likelihood of the counts.
     n_iter_ : int

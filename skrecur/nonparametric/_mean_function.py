@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrecur._inference.hypothesis import ChiSquareTest, generalised_score
 from skrecur._inference.linear import independent_columns
-from skrecur._inference.rates.proportional_rates import RateFit
+from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array
@@ -18,6 +18,8 @@ from skrecur.models._base.encoding import name_rows
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
 from skrecur.nonparametric._ghosh_lin import GhoshLin, Lives
+
+_FEWEST_UNITS = 8
 
 
 class MeanCumulativeFunction(StepBaselineModel):
@@ -83,8 +85,7 @@ class MeanCumulativeFunction(StepBaselineModel):
                     "time. Better, start the analysis when more subjects are under follow-up."
                 )
         self.groups_ = self._strata.labels
-        units = np.unique(problem.stratum * sample.clusters.size + sample.clusters.of_row)
-        self._alone = np.bincount(units // sample.clusters.size) < 2
+        self._alone = _units(problem) < 2
 
     def _lives(self, sample: Sample) -> Lives:
         """The follow-up of the rows of the fit, then of those without time at risk."""
@@ -150,7 +151,17 @@ class MeanCumulativeFunction(StepBaselineModel):
             the same three with ``naive_`` in front, which assume Poisson counts.
         """
         check_is_fitted(self)
-        naive = self._with_deaths is None
+        problem, naive = self._rates.problem, self._with_deaths is None
+        rare = (units := _units(problem)) < _FEWEST_UNITS
+        if (
+            variance == "robust"
+            and units.sum() >= 4 * _FEWEST_UNITS
+            and (rare & ~self._alone).any()
+        ):
+            warn(
+                f"Few subjects or clusters stand behind group {listing(self.groups_[rare])}, so "
+                "its robust band is too narrow. Use variance='small-sample'."
+            )
         tables = [
             self._band_table(*grid, level, variance, naive) for grid in self._baseline_grids(times)
         ]
@@ -184,3 +195,9 @@ class MeanCumulativeFunction(StepBaselineModel):
             )
         scores, every = problem.cluster_scores(state), np.arange(size - 1)
         return generalised_score(state.score, scores, state.information, every, every[:0])
+
+
+def _units(problem: RateProblem) -> Array:
+    """How many clusters each group has."""
+    size = problem.clusters.size
+    return np.bincount(pd.unique(problem.stratum * size + problem.clusters.of_row) // size)

@@ -59,6 +59,7 @@ for checked in CHECKED.values():
     checked.__module__, globals()[checked.__name__] = __name__, checked
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
     [*(kind() for kind in CHECKED.values()), CHECKED["CheckedAndersenGillRate"](alpha=0.1)]

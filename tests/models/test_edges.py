@@ -30,8 +30,8 @@ def test_panels_are_placed_by_time():
         visit = frame[name].round().astype(int)
         frame[name] = visit + jitter[frame["id"], visit] * (visit > 0)
     assert np.exp(model.fit(*events.from_panels(frame, **PANELS)).coef_) == pytest.approx(1.167334)
-    y = events.to_panels(events.from_times([[1], [], [3]], 4), [[2], [2], [1.5, 2]])
-    with pytest.raises(ValueError, match="Two panels fall in one interval.*subject 2"):
+    y = events.to_panels(events.from_times([[1], [], [3]], 4), [[2], [2], [0.5, 2]])
+    with pytest.raises(ValueError, match="a visit too many or too few for subject 2"):
         model.fit(None, y)
 
 
@@ -127,7 +127,7 @@ def test_an_arm_without_events_has_no_band(idle_arm):
 def test_a_penalty_makes_no_evidence(idle_arm):
     X, y = idle_arm
     model = AndersenGillRate(alpha=0.01).fit(X.assign(x=np.cos(np.arange(60))), y)
-    with pytest.warns(UserWarning, match="Only the penalty keeps 'treatment' finite"):
+    with pytest.warns(UserWarning, match="Only the penalty gives 'treatment'"):
         assert model.summary()["p"].isna().tolist() == [True, False]
     assert model.score_test("treatment").pvalue < 0.001
 
@@ -143,3 +143,27 @@ def test_a_stratum_with_short_follow_up():
         model.expected_counts(X, events.from_times(y["times"], 6))
     assert model.predict(X[:1]) == pytest.approx(6, rel=0.1)
     assert_allclose(model.set_params(horizon=2).predict(X[:2]), 2, rtol=0.2)
+
+
+def test_a_penalty_does_not_hide_a_sandwich_of_zero():
+    y = events.from_times([[0.2, 0.5]] * 20 + [[0.3]] * 20, 1)
+    with pytest.warns(UserWarning, match="Only the penalty gives 'x0'"):
+        assert (
+            AndersenGillRate(alpha=0.01)
+            .fit(np.arange(40)[:, None] // 20, y)
+            .summary()["p"]
+            .isna()
+            .all()
+        )
+
+
+def test_visits_that_drift_keep_their_numbers():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(range(80), 8), "visit": np.tile(range(1, 9), 80)})
+    frame["day"] = pd.Series(rng.uniform(22, 38, 640)).groupby(frame["id"]).cumsum()
+    frame = frame.assign(n=rng.poisson(0.5, 640), arm=frame["id"] % 2)
+    data = (
+        events.from_panels(frame, subject="id", stop=s, count="n", covariates="arm")
+        for s in ("day", "visit")
+    )
+    assert_allclose(*(GEELogisticIntervals(interval_effects=True).fit(*own).coef_ for own in data))

@@ -15,7 +15,7 @@ from skrecur import (
     datasets,
 )
 from skrecur.cli import main
-from skrecur.events import from_times
+from skrecur.events import cut_at, from_times
 from skrecur.simulate import make_trial
 from tests.helpers import CASES
 
@@ -103,3 +103,25 @@ def test_the_interval_of_the_dispersion():
     assert_allclose(model.dispersion_interval(variance="naive"), limits, rtol=1e-6)
     poisson = MixedPoissonLikelihood().fit(None, spread([2, 3, 4] * 10))
     assert poisson.dispersion_interval()[0] == 0 < poisson.dispersion_interval()[1]
+
+
+def test_few_behind_a_covariate_that_follows_time():
+    """All but three subjects switch at time 1, so only those three tell its effect."""
+    X, y = cut_at(
+        None, make_trial(100, control_mean=12, follow_up=2, dispersion=0.2, random_state=0)[1], [1]
+    )
+    X = pd.DataFrame({"switched": X["period"] * (y["subject"] >= 3)})
+    with pytest.warns(UserWarning, match="Few subjects or clusters stand behind 'switched'"):
+        row = AndersenGillRate().fit(X, y).summary(variance="small-sample").iloc[0]
+    refitted = AndersenGillRate(cov_type="jackknife").fit(X, y).covariance_.item()
+    assert row["df"] < 3 and row["se"] == pytest.approx(np.sqrt(refitted), rel=0.15)
+
+
+def test_matched_pairs_and_a_rare_group_warn():
+    X, y = make_trial(200, control_mean=3, random_state=0)
+    X["pair"] = np.arange(200) // 2
+    with pytest.warns(UserWarning, match="strata have only a few subjects each.*cluster="):
+        AndersenGillRate(strata="pair").fit(X, y).summary()
+    assert AndersenGillRate(strata="pair").fit(X, y, cluster=X["pair"]).summary()["se"].item() > 0
+    with pytest.warns(UserWarning, match="stand behind group True"):
+        MeanCumulativeFunction().fit(X[["pair"]] < 2, y).summary()

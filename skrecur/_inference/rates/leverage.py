@@ -1,22 +1,34 @@
 """Leave-one-out for proportional rates, as for a Poisson regression with an intercept per stratum.
 
-That ignores how the mean covariates of the risk set drift with time. In return it needs only each
-row's expected events, and gives the same however rows are cut.
+That needs only each row's expected events. It fails for a covariate that mostly follows time, so in
+such directions each row gets its exact information instead. Neither depends on how rows are cut.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigh
 
-from skrecur._inference.linear import inverse, scale_rows
+from skrecur._inference.linear import gram, inverse, scale_rows
+from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.sandwich import Clusters
 from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
 
+# A direction follows time if the risk sets leave it less than this share of its information.
+_STEADY = 0.7
+
 
 class RateLeverage:
-    """A *cell* is the part of a cluster in one stratum. `expected` and `residual` are weighted."""
+    """A *cell* is the part of a cluster in one stratum. `expected` and `residual` are weighted.
+
+    Attributes
+    ----------
+    mean_share
+        The usual share of a cell in its stratum, not counting cells that are the whole of it.
+    """
 
     def __init__(
         self,
@@ -27,13 +39,17 @@ class RateLeverage:
         expected: Array,
         residual: Array,
         penalty: float,
+        information: Array,
+        evaluate: Callable[[], PartialLikelihood],
     ) -> None:
-        self._weight, self._stratum, self._clusters = weight, stratum, clusters
+        self._stratum, self._clusters = stratum, clusters
         self._expected, self._residual = expected, residual
         strata = Clusters(stratum, int(stratum.max()) + 1)
         totals = np.maximum(strata.total(expected), 1e-300)
         self._centres = strata.total(design, expected) / totals[:, None]
         self._centred = design - (self._centres[stratum] if strata.size > 1 else self._centres)
+        ridge = penalty * np.eye(design.shape[1])
+        drifting = self._set_apart_drift(ridge, information, evaluate)
         self._cells = clusters
         if strata.size > 1:
             codes, distinct = pd.factorize(clusters.of_row * strata.size + stratum)
@@ -47,15 +63,42 @@ class RateLeverage:
         # A cell that is its whole stratum has no offset, so its share changes nothing.
         share = self._mass / totals[stratum]
         self._share = np.where(share < 1 - 1e-9, share, 0.0)
-        self._pieces = scale_rows(np.sqrt(expected), self._centred)
-        self._information = self._pieces.T @ self._pieces + penalty * np.eye(design.shape[1])
+        self.mean_share = float(np.average(self._share, weights=expected))
+        self._pieces = np.vstack([scale_rows(np.sqrt(expected), self._centred), *drifting])
+        self._information = self._pieces.T @ self._pieces + ridge
+        self._weight = np.tile(weight, 1 + len(drifting))
+        self._owners = Clusters(np.tile(clusters.of_row, 1 + len(drifting)), clusters.size)
+
+    def _set_apart_drift(
+        self, ridge: Array, information: Array, evaluate: Callable[[], PartialLikelihood]
+    ) -> list[Array]:
+        """Take the directions that follow time out of the centred design, and give their pieces."""
+        steady = gram(self._centred, self._expected) + ridge
+        try:
+            kept, directions = eigh(information, steady) if len(steady) else (np.zeros(0), steady)
+        except np.linalg.LinAlgError:
+            # A coefficient is infinite, and has no variance to correct.
+            return []
+        pieces, state = [], evaluate() if (kept < _STEADY).any() else None
+        for direction in directions[:, kept < _STEADY].T:
+            assert state is not None
+            back, own, mean = steady @ direction, state.design @ direction, state.mean @ direction
+            first, second = (
+                state.relative * state.sets.accumulate(state.jump * mean**power, state.depth)
+                for power in (1, 2)
+            )
+            squares = state.sets.row_weight * (state.expected * own**2 - 2 * own * first + second)
+            pieces.append(np.outer(np.sqrt(np.maximum(squares, 0.0)), back))
+            self._centred = self._centred - np.outer(self._centred @ direction, back)
+        return pieces
 
     @cached_property
     def support(self) -> Support:
         """For the coefficients. Without a cell, its stratum's centre moves away from it."""
         stretch = np.sqrt(self._expected) * (1 / np.sqrt(1 - self._share) - 1)
-        pieces = self._pieces + scale_rows(stretch, self._offset)
-        return Support(pieces, self._weight, self._clusters, self._information)
+        pieces = self._pieces.copy()
+        pieces[: len(stretch)] += scale_rows(stretch, self._offset)
+        return Support(pieces, self._weight, self._owners, self._information)
 
     def leave_one_out(self, influences: Array) -> Array:
         """How far the coefficients move without each cluster."""
@@ -72,7 +115,8 @@ class RateLeverage:
         degrees = np.ones(len(design))
         for own in np.unique(stratum[stratum >= 0]):
             level = np.sqrt(self._expected) * (self._stratum == own)
-            support = Support(np.column_stack([level, self._pieces]), self._weight, self._clusters)
+            level = np.pad(level, (0, len(self._pieces) - len(level)))
+            support = Support(np.column_stack([level, self._pieces]), self._weight, self._owners)
             rows = stratum == own
             contrasts = np.column_stack([np.ones(rows.sum()), design[rows] - self._centres[own]])
             degrees[rows] = support.each(contrasts).degrees

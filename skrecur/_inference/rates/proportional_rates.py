@@ -163,17 +163,17 @@ class RateFit:
         expected = problem.weight * self.expected
         observed = problem.weight * np.bincount(events.row, events.number, len(expected))
         parts = problem.design, problem.weight, problem.stratum, problem.clusters
-        return RateLeverage(*parts, expected, observed - expected, problem.alpha * problem.size)
+        penalty, information = problem.alpha * problem.size, inverse(self.naive_covariance)
+        return RateLeverage(*parts, expected, observed - expected, penalty, information, self.state)
 
     @cached_property
-    def runaway(self) -> Array:
-        """The direction in which the estimate runs to infinity, or would but for the penalty."""
+    def unpenalised(self) -> Solved:
+        """The solution without the penalty, which shows what the data alone can tell."""
         if not self.problem.alpha:
-            return self.solved.runaway
-        problem = replace(self.problem, alpha=0.0)
-        start = problem.at(problem.risk_sets(), np.zeros(len(self.coef)))
-        solution = problem.solve(start, _estimable(start))
-        return solution.step * solution.infinite.any()
+            return self.solved
+        solved, kept = RateFit(replace(self.problem, alpha=0.0)).solved, self.kept.copy()
+        kept[kept] = solved.kept
+        return replace(solved, kept=kept)
 
     def relative_rate(self, design: Array) -> Array:
         """The multiple of `baseline` that is the mean at these covariates."""

@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import validate_data
 
 from skrecur._utils.typing import Array, Covariates
+from skrecur.events._spans import Spans
 from skrecur.models._base.mean_model import MeanModel
 
 
@@ -89,10 +90,9 @@ class HeldOut:
         )
 
     @property
-    def reach(self) -> float:
-        """The latest time that training reached, in every member and every row's stratum."""
-        ends = (min(np.min(m._reach(e)), m._longest_follow_up) for m, e, _ in self._members)
-        return float(min(ends))
+    def longest_follow_up(self) -> float:
+        """The latest time that the training of every member reached."""
+        return min(model._longest_follow_up for model, _, _ in self._members)
 
     def expected(self) -> Array:
         """Each row's expected events in its own time at risk."""
@@ -107,9 +107,21 @@ class HeldOut:
         return self._average(lambda model, encoded: model._mean(encoded, times))
 
     def predictions(self) -> Array:
-        """Each row's events by the default horizon, or by `reach` if that is earlier."""
-        horizon = min(self.reach, *(model._horizon(None)[0] for model, _, _ in self._members))
-        return self.mean_function(np.array([horizon]))[:, 0]
+        """Each row's events by the default horizon, or by an earlier one that the strata reach."""
+        rows = np.arange(len(self.flat))
+        reach = np.full(len(rows), self.longest_follow_up)
+        for model, encoded, _ in self._members:
+            reach = np.minimum(reach, model._reach(encoded))
+        # A sliver of a stratum must not leave all the others with a moment to be compared in.
+        common = float(np.quantile(reach, 0.05, method="lower"))
+        horizon = min(common, *(model._horizon(None)[0] for model, _, _ in self._members))
+        means = self.mean_function(np.array([horizon]))[:, 0]
+        if (apart := (reach < horizon) | (means == 0)).any():
+            # Those that end before that time, or begin after it, go by their own average rate.
+            whole = Spans(rows, np.zeros(len(rows)), reach)
+            totals = self._average(lambda model, encoded: model._expected(encoded, whole))
+            means[apart] = (totals * horizon / reach)[apart]
+        return means
 
     def d2(self, weight: Array) -> float:
         """The share of the model's own kind of deviance that it explains."""

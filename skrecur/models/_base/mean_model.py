@@ -1,36 +1,35 @@
 """What every estimator shares: checking input, predicting and scoring."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur import _migration
 from skrecur._inference.deviance import poisson_d2
 from skrecur._inference.hypothesis import log_interval
-from skrecur._utils import frames, grouped
+from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, listing, subjects
-from skrecur._utils.notes import listening, warn
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories, check_event_array
 from skrecur.events._matching import check_order, check_weights
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
 from skrecur.models._base.encoding import Encoder, Namer, Scaling, name_rows, read_covariates
+from skrecur.models._base.held_out_checks import warn_of_divided_subjects, warn_of_time_beyond
+from skrecur.models._base.record import Recorded
 from skrecur.models._base.sample import Sample, check_same_length
 
 VARIANCES = ("robust", "naive", "small-sample")
 
 
-class MeanModel(RegressorMixin, BaseEstimator, ABC):
+class MeanModel(RegressorMixin, Recorded, ABC):
     """An estimator of the mean number of events over time.
 
     A subclass fits a `Sample`, encodes new covariates in any form it likes, and gives means
@@ -70,9 +69,6 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         """The time up to which each row's mean is estimated; it is held flat after that."""
         return np.inf
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_migration.upgraded(state))
-
     def fit(
         self,
         X: Covariates,
@@ -103,16 +99,6 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
             frame = read_covariates(self, _or_no_columns(X, y), reset=True)
             return self._fit_sample(Sample.of(frame, y, sample_weight, cluster, X))
 
-    @contextmanager
-    def _noting(self) -> Iterator[None]:
-        """Keep a fit's warnings on the estimator, and then give them."""
-        try:
-            with listening() as self._notes:
-                yield
-        finally:
-            for note in self._notes:
-                warn(*note)
-
     def _fit_sample(self, sample: Sample) -> Self:
         if self.horizon is not None:
             self._horizon(self.horizon)
@@ -122,46 +108,6 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         self._average_rate = float(sample.weight @ flat.count / (sample.weight @ flat.exposure))
         self._tally, self._fitted_rows = sample.tally, flat.rows
         return self
-
-    def _kept(self, name: str) -> Any:
-        """A part of the fit that a pickle from an earlier release may lack."""
-        check_is_fitted(self)
-        return _migration.kept(self, name)
-
-    @property
-    def notes_(self) -> list[str]:
-        """The warnings that the fit gave, whatever filter or thread it ran under."""
-        return [note.text for note in self._kept("_notes")]
-
-    @property
-    def converged_(self) -> bool:
-        """Whether the fit settled on finite coefficients."""
-        return not any(note.category is ConvergenceWarning for note in self._kept("_notes"))
-
-    @property
-    def counts_(self) -> pd.DataFrame:
-        """The training data as `skrecur.events.describe` counts them, by arm if `X` has one."""
-        return self._kept("_tally").table()
-
-    @property
-    def n_subjects_(self) -> int:
-        """The subjects in training, without those of weight 0."""
-        return int(self._kept("_tally").total("subjects"))
-
-    @property
-    def n_events_(self) -> int:
-        """Their events."""
-        return int(self._kept("_tally").total("events"))
-
-    @property
-    def n_deaths_(self) -> int:
-        """Their terminal events."""
-        return int(self._kept("_tally").total("terminal_events"))
-
-    @property
-    def time_at_risk_(self) -> float:
-        """Their time at risk."""
-        return float(self._kept("_tally").total("time_at_risk"))
 
     def _learn_coding(self, sample: Sample, set_aside: Sequence[int] = ()) -> Array:
         """Learn how to code `X` as numbers, and give the coded training rows."""
@@ -229,7 +175,7 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
         times = self._horizon(horizon)
         # Nobody chose the default, and groups seldom end on the very same day.
         stated = horizon is not None or self.horizon is not None
-        if stated or np.min(self._reach(encoded)) < 0.9 * times[0]:
+        if stated or np.min(self._reach(encoded)) < 0.8 * times[0]:
             self._check_horizon(encoded, times)
         return self._mean(encoded, times)[:, 0]
 
@@ -334,13 +280,13 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
 
     def _row_expectations(self, encoded: Any, flat: Histories) -> Array:
         expected = grouped.totals(flat.spans.row, self._expected(encoded, flat.spans), len(flat))
-        _warn_of_time_beyond(flat, np.broadcast_to(self._reach(encoded), len(flat)))
+        warn_of_time_beyond(flat, np.broadcast_to(self._reach(encoded), len(flat)))
         return expected
 
     def _scored(self, X: Covariates, y: Array) -> tuple[Any, Histories]:
         """Encode data for scoring, and warn if part of a subject was fitted."""
         encoded, flat = self._held_out(X, y)
-        self._warn_of_divided_subjects(flat)
+        warn_of_divided_subjects(self._fitted_rows, flat)
         return encoded, flat
 
     def _scored_counts(self, encoded: Any, flat: Histories) -> Array:
@@ -381,43 +327,6 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC):
     def _counts_deaths(self) -> bool:
         """Whether the mean function is that of subjects who can die."""
         return False
-
-    def _warn_of_divided_subjects(self, flat: Histories) -> None:
-        fitted, scored = self._fitted_rows, flat.rows
-        if not any(np.any(rows.start) or np.any(rows.event_type) for rows in (fitted, scored)):
-            return
-        owner = frames.positions(fitted.subject, flat.labels)
-        fitted, owner = fitted.take(owner >= 0), owner[owner >= 0]
-        # Rows that overlap are the training data again, or another study with the same labels.
-        width = 1 + max(fitted.event_type.max(initial=0), scored.event_type.max())
-        spans = Spans.union(owner * width + fitted.event_type, fitted.start, fitted.stop)
-        probes = np.nextafter(scored.start, np.inf), (scored.start + scored.stop) / 2, scored.stop
-        process = flat.subject * width + scored.event_type
-        overlaps = np.any([spans.locate(process, time) >= 0 for time in probes], axis=0)
-        divided = np.isin(np.arange(len(flat.labels)), owner) & (flat.by_subject(flat.exposure) > 0)
-        divided &= flat.by_subject(overlaps * flat.exposure) == 0
-        if divided.any():
-            warn(
-                f"Other rows of {subjects(flat.labels[divided])} were in the training data, so "
-                "this score is too hopeful. Split with skrecur.model_selection.SubjectKFold; if "
-                "these are different subjects, give them different labels."
-            )
-
-
-def _warn_of_time_beyond(flat: Histories, reach: Array) -> None:
-    """Warn if much of some group's time at risk lies where its mean is held flat."""
-    spans, (ends, group) = flat.spans, np.unique(reach, return_inverse=True)
-    beyond = np.maximum(spans.stop - np.maximum(spans.start, reach[spans.row]), 0.0)
-    short = grouped.totals(group[spans.row], beyond, len(ends)) > 0.1 * np.bincount(
-        group, flat.exposure
-    )
-    if short.any():
-        names = subjects(flat.rows.subject[spans.row[(beyond > 0) & short[group[spans.row]]]])
-        warn(
-            f"Follow-up in training ended at {ends[short][0]:g} for rows like those of {names}. "
-            "The mean is held flat after that, so their expected counts are too low. Cut y there "
-            "with censor_at, or use a parametric baseline (PanelQuasiLikelihood)."
-        )
 
 
 def no_interval(shape: tuple[int, int]) -> Array:

@@ -99,7 +99,8 @@ class RegressionModel(MeanModel):
         variance : {"robust", "naive", "small-sample"}, default="robust"
             The sandwich, as in R; the variance that the working model implies; or the variance
             from leaving out one cluster at a time, with Student's t. Use the last with under
-            about 100 subjects or clusters, or when few of them stand behind a term.
+            about 100 subjects or clusters, or when few of them stand behind a term. Only "naive"
+            takes weights for numbers of subjects, and so changes with their scale.
 
         Returns
         -------
@@ -197,19 +198,3 @@ def _warn_of_few(what: str, degrees: float, variance: str) -> None:
         f"Few subjects or clusters stand behind {what} (about {degrees:.0f} degrees of "
         f"freedom), {remedy}."
     )
-
-
-def held_by_penalty(
-    estimates: Estimates, terms: Terms, solved: Solved, runaway: Array
-) -> Estimates:
-    """Take the standard errors from terms that only a penalty keeps from running this way."""
-    if solved.runaway.any() or not runaway.any():
-        return estimates
-    blank = 0 * terms.estimates(replace(solved, runaway=runaway), quiet=True).naive_covariance
-    names = np.array(estimates.names)[np.isnan(blank.diagonal()) & ~estimates.dropped]
-    warn(
-        f"Only the penalty keeps {listing(names, 20)} finite, as when a group has no events. Its "
-        "size is no evidence, and its standard error is NaN. Use score_test."
-    )
-    covariances = estimates.covariance + blank, estimates.naive_covariance + blank
-    return replace(estimates, covariance=covariances[0], naive_covariance=covariances[1])

@@ -101,7 +101,7 @@ class StepBaselineModel(MeanModel):
     def _mean_errors(
         self, encoded: Encoded, times: Array, variance: str, extra: Extra | None = None
     ) -> Array:
-        if self._rates.runaway.any():
+        if self._rates.unpenalised.runaway.any():
             return no_interval((len(encoded.design), len(times)))
         extra = extra or Extra(self._rates_for(variance), encoded.design[:, :0])
         errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, variance, extra)

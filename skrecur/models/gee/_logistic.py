@@ -120,8 +120,8 @@ class GEELogisticIntervals(GEEModel):
         if self.interval_effects:
             refuse(
                 sample.flat.rows.subject[intervals.misplaced],
-                "Two panels fall in one interval of the usual schedule, which has one effect,",
-                "Merge them, or cut with intervals= at times when everyone had a visit.",
+                "Panels cannot be placed in time, as there is a visit too many or too few",
+                "Merge an extra panel into its neighbour, or leave out interval_effects=True.",
             )
         if self.intervals is None and self.partial is None:
             intervals.warn_if_uneven(sample.flat)

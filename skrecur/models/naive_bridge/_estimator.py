@@ -28,7 +28,6 @@ from skrecur.models._base.encoding import (
     name_rows,
     read_covariates,
 )
-from skrecur.models._base.regression import held_by_penalty
 from skrecur.models._base.sample import Sample
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.naive_bridge._bridge import Bridge
@@ -188,8 +187,7 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
         estimates = super()._estimates_for(variance)
         if not isinstance(self.estimator_, AndersenGillRate):
             return estimates
-        runaway = self.estimator_._rates.runaway
-        return held_by_penalty(estimates, self._terms, self._solved, runaway)
+        return self.estimator_._screened(estimates, variance)
 
     def _horizon(self, horizon: float | None) -> Array:
         inherited = getattr(self.estimator, "horizon", None) if self.horizon is None else None
