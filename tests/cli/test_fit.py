@@ -32,6 +32,7 @@ def table(text):
     return pd.read_csv(io.StringIO(text), index_col="term")
 
 
+@pytest.mark.slow
 def test_the_installed_command():
     data = datasets.load_cgd().frame.to_csv(index=False)
     command = [sys.executable, "-m", "skrecur", "fit", "-", *INTERVALS]

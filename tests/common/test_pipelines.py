@@ -59,6 +59,7 @@ def test_pipeline_equals_the_bare_estimator(routing, data, sparse_threshold):
         assert scorer(model, X, y) == pytest.approx(scorer(bare, X, y))
 
 
+@pytest.mark.slow
 def test_parallel_and_nested_searches(routing, data):
     cv = SubjectKFold(3, shuffle=True, random_state=0)
     search = GridSearchCV(pipeline(), {"rate__alpha": [0, 1]}, cv=cv, n_jobs=2, error_score="raise")

@@ -105,6 +105,7 @@ class BruteForce:
 
 
 @pytest.mark.parametrize("method", [*METHODS, "crossover"])
+@pytest.mark.slow
 def test_estimate_and_sandwich_by_brute_force(method, trial, crossover):
     X, y = crossover if method == "crossover" else trial
     model = ConditionalMixedPoisson(

@@ -82,6 +82,7 @@ def test_conditional_on_a_crossover_is_a_binomial_for_each_subject():
 
 
 @pytest.mark.parametrize("name", ["marginal", "joint", "conditional"])
+@pytest.mark.slow
 def test_sandwich_and_band_are_the_infinitesimal_jackknife(name):
     X, y = make_trial(
         24, control_mean=3, baseline_mean=2, dropout=0.4, covariate_effect=0.3, random_state=2

@@ -83,6 +83,7 @@ DESCRIPTIONS = {
 
 
 @pytest.mark.parametrize("name", DESCRIPTIONS)
+@pytest.mark.slow
 def test_double_sandwich_and_band_are_the_infinitesimal_jackknife(name):
     X, y = trial(45, n_measurements=2, replicated=0.6, validated=0.6)
     options, columns = DESCRIPTIONS[name]

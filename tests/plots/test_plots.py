@@ -64,6 +64,7 @@ def charts(subjects):
     }
 
 
+@pytest.mark.slow
 def test_charts_of_large_data_are_light_and_keep_user_text_out_of_field_names():
     for name, chart in charts(20_000).items():
         text = json.dumps(chart.to_dict())

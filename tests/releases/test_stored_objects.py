@@ -60,6 +60,7 @@ def test_a_fitted_estimator_gives_the_same_numbers(name):
 @pytest.mark.parametrize(
     ("name", "today"), [(name, model) for name, _, model in estimators(False) if name in OURS]
 )
+@pytest.mark.slow
 def test_an_estimator_keeps_its_options_and_can_be_fitted_again(name, today, state):
     model, case = unpickled(STORED, f"{state}/{name}"), EXPECTED[name]
     assert repr(model) == repr(clone(model)) == repr(today)

@@ -107,6 +107,7 @@ def test_compare_score_tests():
         assert run(control_mean=0.005)["failed"].min() > 100
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_same_for_any_number_of_jobs(capsys):
     generate = partial(make_trial, 100, baseline_mean=2, rate_ratio=0.5)
     analyses = {"marginal": AndersenGillRate(), "joint": ConditionalMixedPoisson("joint")}

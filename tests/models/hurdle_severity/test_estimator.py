@@ -162,6 +162,7 @@ def test_separate_models_overstate_severity(data, model):
     assert straight().fit(*unlinked).association_test().pvalue > 0.05
 
 
+@pytest.mark.slow
 def test_predictions_agree_with_simulation_from_the_fit():
     X, y = make_diary(40, n_days=28, variances=(9, 0.5, 4), random_state=0)
     fitted = straight().fit(X, y)
@@ -252,6 +253,7 @@ def edited(change, seed=1):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_arm_without_severe_days_is_named(seed):
     X, y = edited(lambda f: f.assign(severe=f["severe"] * (f["treatment"] == 0)), seed)
     with pytest.warns(UserWarning) as caught:
