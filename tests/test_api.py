@@ -8,7 +8,9 @@ from skrecur.cli import _flags
 
 PINNED = Path(__file__).parent / "data" / "api.txt"
 PARTS = (
-    "events datasets io metrics model_selection diagnostics nonparametric design simulate plots cli"
+    "events datasets io metrics model_selection diagnostics nonparametric design simulate plots "
+    "cli "
+    "effects preprocessing report"
 )
 MODULES = ["skrecur", *(f"skrecur.{part}" for part in PARTS.split())]
 
@@ -36,6 +38,7 @@ def lines():
     flags = [f"skrecur fit {_flags.flag(name)}" for name in _flags.OPTIONS]
     flags += [f"skrecur fit {flag}" for flag, _ in _flags.OPPOSITES.values()]
     flags += [f"skrecur fit --model {name}" for name in _flags.MODELS]
+    flags += [f"skrecur report {_flags.flag(name)}" for name in [*_flags.REPORT, "output"]]
     return [f"{name}{signature(thing)}" for name, thing in public()] + flags
 
 

@@ -13,8 +13,9 @@ ORDER = """
     models models._base models.andersen_gill models.mixed_poisson_likelihood
     models.conditional_mixed_poisson models.panel_quasi_likelihood models.naive_bridge models.gee
     models.hurdle_severity
-    nonparametric datasets model_selection metrics diagnostics design simulate plots
-    __init__ _analysis cli __main__
+    nonparametric datasets preprocessing effects model_selection metrics diagnostics
+    design simulate plots
+    __init__ _analysis report cli __main__
 """.split()
 # The corrector wraps these two. No other estimator knows another.
 WRAPPED = {"models.naive_bridge": {"models.andersen_gill", "models.panel_quasi_likelihood"}}
@@ -64,7 +65,9 @@ def test_imports_run_one_way():
             assert others <= WRAPPED.get(own, set()), name
 
 
-@pytest.mark.parametrize("part", ["metrics", "diagnostics", "design", "plots", "_analysis", "cli"])
+@pytest.mark.parametrize(
+    "part", ["effects", "metrics", "diagnostics", "design", "plots", "_analysis", "cli"]
+)
 def test_estimators_keep_their_private_parts(part):
     nodes = [node for name, tree in modules() if part_of(name) == part for node in ast.walk(tree)]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]

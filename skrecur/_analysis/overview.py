@@ -40,11 +40,19 @@ class Overview:
 
     @classmethod
     def of(
-        cls, X: pd.DataFrame, y: Array, weight: Any = None, strata: Collection[Hashable] = ()
+        cls,
+        X: pd.DataFrame,
+        y: Array,
+        weight: Any = None,
+        strata: Collection[Hashable] = (),
+        treatment: str | None = None,
     ) -> Self:
         """Count as a fit does."""
         flat = Histories.of(y)
-        used, arm = check_weights(weight, flat, X) > 0, arm_column(X)
+        used, arm = (
+            check_weights(weight, flat, X) > 0,
+            arm_column(X) if treatment is None else X[treatment],
+        )
         counts = Tally.of(flat, None, used).table()
         if arm is not None:
             counts = pd.concat([Tally.of(flat, arm, used).table(), counts]).rename_axis(arm.name)

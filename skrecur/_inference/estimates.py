@@ -12,6 +12,7 @@ from skrecur._inference.hypothesis import ChiSquareTest, chi_square, quantile_fo
 from skrecur._inference.linear import independent_columns
 from skrecur._utils.frames import as_list
 from skrecur._utils.messages import listing
+from skrecur._utils.term_names import columns_of
 from skrecur._utils.typing import Array
 
 
@@ -71,7 +72,7 @@ class Estimates:
         if terms is None:
             chosen = list(self.covariates)
         else:
-            chosen = [position for term in as_list(terms) for position in self._find(term)]
+            chosen = [position for term in as_list(terms) for position in self.find(term)]
         if len(set(chosen)) < len(chosen):
             raise ValueError(
                 "A term is listed twice. Give each once; a contrast is a matrix, as in [[1, -1]]."
@@ -84,11 +85,16 @@ class Estimates:
             )
         return estimable
 
-    def _find(self, term: Any) -> list[int]:
+    def find(self, term: Any) -> list[int]:
+        """The positions of a term, a column, a formula's term or an entry of ``coef_``."""
         if isinstance(term, int | np.integer) and 0 <= term < len(self.covariates):
             return [int(self.covariates[term])]
-        if isinstance(term, str) and (term in self.groups or term in self.names):
-            return [self.names.index(name) for name in self.groups.get(term, [term])]
+        if isinstance(term, str):
+            known = [*self.groups, *self.names]
+            found = [term] if term in known else columns_of(term, known)
+            names = dict.fromkeys(name for own in found for name in self.groups.get(own, [own]))
+            if names:
+                return [self.names.index(name) for name in names]
         raise ValueError(
             f"There is no term {term!r}. Name a column of X or one of {listing(self.names, 20)}; "
             "wald_test takes a contrast as a matrix, as in [[1, -1]]."
@@ -108,7 +114,7 @@ class Estimates:
         """Independent contrasts of all terms, and their null values."""
         is_contrast = np.ndim(terms) == 2 or np.asarray(terms).dtype.kind == "f"
         if is_contrast and np.size(terms):
-            contrast = self._contrast(terms)
+            contrast = self.of_all_terms(terms)
         else:
             contrast = np.eye(len(self.names))[self.select(terms)]
         used = np.flatnonzero(contrast.any(axis=0))
@@ -125,7 +131,8 @@ class Estimates:
             raise ValueError("The contrast is zero, or its rows contradict each other.")
         return contrast[kept], target[kept]
 
-    def _contrast(self, matrix: Any) -> Array:
+    def of_all_terms(self, matrix: Any) -> Array:
+        """Contrasts of the covariates, with zeros for the other terms."""
         given = np.atleast_2d(np.asarray(matrix, dtype=float))
         if given.shape[1] != len(self.covariates) or not np.isfinite(given).all():
             raise ValueError(

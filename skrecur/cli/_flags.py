@@ -1,12 +1,12 @@
-"""The flags of ``skrecur fit``. Each has the name of the library's option that it sets."""
+"""The flags of the commands. Each has the name of the library's option that it sets."""
 
 import argparse
 import csv
 from typing import Any
 
 LAYOUT_HELP = """\
-Fit a model to a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file, and print its summary.
-The flags that you give say which layout the file has:
+The file may be CSV, TSV, Excel, Parquet, SAS, Stata or SPSS.
+The flags that you give say which layout it has:
 
   start-stop rows      --subject --start --stop --event
   a row per event      --subject --time, and --follow-up or (with closing rows) --event
@@ -158,7 +158,19 @@ FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "keep_rows": (_SWITCH, "rows that look like units or totals are data"),
     "latest_year": (int, "the last year that two digits can stand for"),
 }
-OPTIONS = ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS
+FORMULA: dict[str, tuple[Any, str]] = {
+    "formula": (str, "the terms to fit, as in 'arm * sex + bs(age, 3)'"),
+}
+REPORT: dict[str, tuple[Any, str]] = {
+    "treatment": (names, "the column of the arms (required)"),
+    "subgroups": (names, "columns within whose levels to compare the arms"),
+    "horizon": (float, "the time of the adjusted means (default: a year, or a round time)"),
+    "title": (str, "the heading of the page"),
+    "event_name": (str, "what to call the events, as in infections"),
+    "time_unit": (str, "what the table's plain numbers count, as in days"),
+    "include_subjects": (_SWITCH, "list each subject's counts, and name subjects in warnings"),
+}
+OPTIONS = ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS | FORMULA
 _CHOICES = {
     "first_day": [0, 1],
     "at_entry": ["raise", "count", "drop"],
@@ -174,6 +186,7 @@ COLUMN_OPTIONS = [
     *(name for name in ROLES if not name.endswith("_value") and name != "unit"),
     *FITTING,
     *("reference", "where", "strata", "treatment", "error_variance", "reliability", "replicates"),
+    "subgroups",
 ]
 
 
@@ -189,18 +202,23 @@ def names_in(value: Any) -> list[str]:
     )
 
 
-def add_to(parser: argparse.ArgumentParser) -> None:
-    """Add all the flags."""
+def add_to(parser: argparse.ArgumentParser, report: bool = False) -> None:
+    """Add all the flags of ``skrecur fit``, or of ``skrecur report``."""
     parser.add_argument("file", help="the file, or - for standard input")
     parser.add_argument(
         "--model",
         type=model,
         choices=MODELS,
-        default="andersen-gill",
+        default=None if report else "andersen-gill",
         metavar="NAME",
-        help=", ".join(MODELS) + " (default: the first)",
+        help=f"{', '.join(MODELS)} (default: the first{' that suits the data' * report})",
     )
-    parser.add_argument("--format", choices=["table", "csv", "json"], default="table")
+    if report:
+        parser.add_argument(
+            "-o", "--output", required=True, metavar="FILE", help="the page to write"
+        )
+    else:
+        parser.add_argument("--format", choices=["table", "csv", "json"], default="table")
     parser.add_argument(
         "--level", type=float, default=0.95, help="of the intervals (default: 0.95)"
     )
@@ -212,9 +230,10 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--quiet", action="store_true", help="do not first show what was read")
     titles = {
-        "columns": ROLES | FITTING,
+        "the report": REPORT if report else {},
+        "columns": ROLES | FITTING | FORMULA,
         "reading the table": READING,
-        "model options": MODEL_OPTIONS,
+        "model options": {n: v for n, v in MODEL_OPTIONS.items() if not (report and n in REPORT)},
         "reading the file": SECOND_TABLE | FILE_OPTIONS,
     }
     for title, options in titles.items():
@@ -225,6 +244,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
             )
             how |= {"choices": _CHOICES[name]} if name in _CHOICES else {}
             how |= {"action": "extend"} if reader is labels_by_column else {}
+            how |= {"required": True} if report and name == "treatment" else {}
             group.add_argument(flag(name), help=text, default=None, **how)
             if name in OPPOSITES:
                 opposite, text = OPPOSITES[name]

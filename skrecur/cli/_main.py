@@ -14,6 +14,7 @@ from skrecur._utils.notes import listening
 from skrecur.cli import _flags
 from skrecur.cli._fit import fit
 from skrecur.cli._printing import show, show_warnings
+from skrecur.cli._report import report
 from skrecur.cli._wording import with_flags
 from skrecur.io import _limits
 
@@ -27,14 +28,18 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="skrecur", description="Recurrent-event analysis.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"skrecur {skrecur.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fitting = commands.add_parser(
-        "fit",
-        help="fit a model to a file",
-        allow_abbrev=False,
-        description=_flags.LAYOUT_HELP,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    _flags.add_to(fitting)
+    for name, text in (
+        ("fit", "Fit a model to a file, and print its summary."),
+        ("report", "Compare the arms of a study, and write the result up as an HTML page."),
+    ):
+        command = commands.add_parser(
+            name,
+            help=text[0].lower() + text[1:-1],
+            allow_abbrev=False,
+            description=f"{text}\n{_flags.LAYOUT_HELP}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        _flags.add_to(command, name == "report")
     explore = commands.add_parser("explore", help="start the explorer in a browser")
     explore.add_argument("--port", type=int, default=8501)
     explore.add_argument("--no-browser", action="store_true", help="do not open a browser")
@@ -56,14 +61,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     parser = _parser()
     given = {name: v for name, v in vars(parser.parse_args(arguments)).items() if v is not None}
-    exploring = given.pop("command") == "explore"
+    exploring = (command := given.pop("command")) == "explore"
     if not (exploring or "subject" in given or "exposure" in given):
         parser.error("the following arguments are required: --subject")
     with listening() as notes:
         try:
             if exploring:
                 return _explore(**given)
-            text = fit(given, notes)
+            text = (fit if command == "fit" else report)(given, notes)
         except (ValueError, ImportError, OSError) as error:
             reason = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else error
             # A warning often says what the error came from.

@@ -27,7 +27,8 @@ def show_warnings(notes: list[Note]) -> None:
             show(f"skrecur: warning: {with_flags(note.text)}", sys.stderr)
 
 
-def _printable(text: object) -> str:
+def printable(text: object) -> str:
+    """Without the characters that would steer a terminal."""
     return "".join(filter(str.isprintable, str(text)))
 
 
@@ -36,8 +37,8 @@ def overview_text(overview: Overview, notes: list[Note], unit: str | None) -> st
     names = {"subjects": "subjects", "events": "events", "terminal_events": "deaths"}
     counts = overview.counts[[*names, "time_at_risk"]].rename(columns=names)
     counts.columns = [*counts.columns[:-1], f"time at risk{f' ({unit})' if unit else ''}"]
-    counts.columns.name = _printable(counts.index.name or "")
-    counts.index = [_printable(label) for label in counts.index]
+    counts.columns.name = printable(counts.index.name or "")
+    counts.index = [printable(label) for label in counts.index]
     left_out = [with_flags(note.text) for note in notes if note.category is LeftOutWarning]
     if overview.weightless:
         left_out.append(f"Left out {counted(overview.weightless, 'subject')} of weight 0.")
@@ -52,7 +53,7 @@ def overview_text(overview: Overview, notes: list[Note], unit: str | None) -> st
         *(left_out or ["Nothing was left out."]),
     ]
     table = counts.to_string(float_format=lambda time: f"{time:,.2f}".rstrip("0").rstrip("."))
-    body = [*table.splitlines(), *map(_printable, lines)]
+    body = [*table.splitlines(), *map(printable, lines)]
     return "\n".join(["skrecur read:", *(f"  {line}" for line in body), ""])
 
 
@@ -64,7 +65,7 @@ def summary_text(table: pd.DataFrame, form: str) -> str:
         # JSON has no NaN or infinity.
         plain = table.astype(object).where(np.isfinite(table), None)
         return json.dumps(plain.reset_index().to_dict("records"), indent=2)
-    shown = table.rename(index=_printable)
+    shown = table.rename(index=printable)
     if shown.empty:
         return "There are no terms. Name some with --covariates."
     return str(

@@ -40,7 +40,7 @@ _PIECES = re.compile(
     "|".join(map(re.escape, sorted(_PHRASES, key=len, reverse=True)))
     # The user's own names and labels are quoted, and stay as they are.
     + r"""|(?<![\w=])(?:'[^']*'|"[^"]*")"""
-    + rf"|(?<![\w-])(?P<name>{'|'.join([*_flags.OPTIONS, 'variance'])})"
+    + rf"|(?<![\w-])(?P<name>{'|'.join([*_flags.OPTIONS, 'variance', 'horizon'])})"
     + r"(?:=(?:True\b|(?P<value>'[^']*'|\[[^]]*\]|[-+]?\d[\d.e+-]*(?<!\.))|)|(?= must be ))"
 )
 

@@ -133,7 +133,7 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         self._report(Terms.of(self._encoder, self._scaling), rates.solved)
 
     def _support(self) -> Support:
-        return self._rates.leverage().support
+        return self._rates.support()
 
     def _left_out(self) -> Solved:
         return self._rates_for("small-sample")

@@ -11,6 +11,7 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_all, among_kept, with_intercept
 from skrecur._inference.mixed_poisson import Cells, LogLinearFit
 from skrecur._inference.solver import Solved
+from skrecur._inference.sums import Sums
 from skrecur._inference.support import Support
 from skrecur._utils.messages import check_choice
 from skrecur._utils.typing import Array
@@ -199,14 +200,23 @@ class MixedPoissonLikelihood(BaselineCountModel, DispersedModel):
         return np.outer(self._rate(encoded), times)
 
     def _mean_errors(self, encoded: _Encoded, times: Array, variance: str) -> Array:
-        means, design = self._means, self._columns(encoded)
-        if means.runaway.any():
+        design = self._columns(encoded)
+        if self._means.runaway.any():
             return no_interval((len(design), len(times)))
-        if variance == "small-sample":
-            means = replace(means, influences=self._mean_support().leave_one_out(means.influences))
+        means = self._means_for(variance)
         covariance = means.covariance(variance == "naive")[: design.shape[1], : design.shape[1]]
         spread = np.sqrt(((design @ covariance) * design).sum(axis=1).clip(0))
         return self._mean(encoded, times) * spread[:, None]
+
+    def _means_for(self, variance: str) -> Solved:
+        means = self._means
+        if variance != "small-sample":
+            return means
+        return replace(means, influences=self._mean_support().leave_one_out(means.influences))
+
+    def _sums(self, parts: list[tuple[_Encoded, Array]], time: Array, variance: str) -> Sums:
+        gradients = [(w * self._mean(own, time)[:, 0]) @ self._columns(own) for own, w in parts]
+        return Sums.of(self._means_for(variance), np.array(gradients), variance, self._mean_support)
 
     def _mean_support(self) -> Support:
         return (

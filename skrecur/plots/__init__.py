@@ -12,6 +12,7 @@ from skrecur.plots._design import (
     visit_placement,
 )
 from skrecur.plots._diaries import diary_curves, diary_heat_map, severity_bias
+from skrecur.plots._effects import subgroup_forest
 from skrecur.plots._fits import correction, forest, mean_functions, residuals, study_results
 
 __all__ = [
@@ -28,5 +29,6 @@ __all__ = [
     "residuals",
     "severity_bias",
     "study_results",
+    "subgroup_forest",
     "visit_placement",
 ]

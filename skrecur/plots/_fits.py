@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skrecur._utils import journal
 from skrecur._utils.messages import check_choice
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
@@ -46,6 +47,19 @@ def mean_functions(
     check_choice(
         "compare", compare, [None, *(n for n in ("naive", "lifelines") if f"{n}_lower" in table)]
     )
+    other = {
+        None: "",
+        "naive": "; dashed: Poisson band",
+        "lifelines": "; dashed: lifelines' binomial band",
+    }
+    layers = mean_layers(
+        table, compare, alt.X("time:Q", title=style.time_title(time_unit)), "step-after"
+    )
+    return style.finish(*layers, title=f"Shaded: robust band{other[compare]}")
+
+
+def mean_layers(table: pd.DataFrame, compare: str | None, axis: alt.X, step: Any) -> list[Any]:
+    """The lines and bands of mean functions."""
     label = table.get("group", table.get("stratum"))
     group, _ = style.labels_of(None if label is None else label.map(str), len(table))
     names = list(dict.fromkeys(group))
@@ -54,10 +68,7 @@ def mean_functions(
     data = table[list(columns)].rename(columns=columns).assign(group=group)
     data = pd.concat(own.iloc[style.evenly(len(own), 400)] for _, own in data.groupby("group"))
     title = "Mean events per subject"
-    step: Any = "step-after"
-    base = alt.Chart(data).encode(
-        x=alt.X("time:Q", title=style.time_title(time_unit)), color=style.colour("group", names)
-    )
+    base = alt.Chart(data).encode(x=axis, color=style.colour("group", names))
     layers = [
         base.mark_area(opacity=0.16, interpolate=step).encode(
             y=alt.Y("lower:Q", title=title), y2="upper:Q"
@@ -67,12 +78,7 @@ def mean_functions(
     if compare:
         dashed = base.mark_line(interpolate=step, strokeDash=[3, 3], strokeWidth=1)
         layers += [dashed.encode(y=f"other_{side}:Q") for side in ("lower", "upper")]
-    other = {
-        None: "",
-        "naive": "; dashed: Poisson band",
-        "lifelines": "; dashed: lifelines' binomial band",
-    }
-    return style.finish(*layers, title=f"Shaded: robust band{other[compare]}")
+    return layers
 
 
 def forest(
@@ -108,7 +114,24 @@ def forest(
     if not drawable.all():
         warn(f"{(~drawable).sum()} estimate(s) without a finite interval are not drawn.")
     data = data[drawable]
-    low, high = min(data["ratio_lower"].min(), 1), max(data["ratio_upper"].max(), 1)
+    colours = style.colour("model", tables)
+    base = alt.Chart(data).encode(
+        y=alt.Y("term:N", sort=list(terms), title=None, axis=alt.Axis(labelLimit=200)),
+        yOffset=alt.YOffset("model:N", sort=list(tables)),
+        color=colours,
+        tooltip=["model:N", *(alt.Tooltip(f"{name}:Q", format=".3f") for name in data.columns[2:])],
+    )
+    return style.finish(
+        base.mark_rule(strokeWidth=2).encode(x=ratio_axis(data, level), x2="ratio_upper:Q"),
+        base.mark_circle(size=60, opacity=1).encode(x="ratio:Q"),
+        style.reference_line(x=1),
+        height=max(160, data["term"].nunique() * (14 * len(tables) + 14)),
+    )
+
+
+def ratio_axis(data: pd.DataFrame, level: float) -> alt.X:
+    """A log axis that holds 1 and every interval."""
+    low, high = np.fmin(data["ratio_lower"].min(), 1), np.fmax(data["ratio_upper"].max(), 1)
     margin = (high / low) ** 0.04
     scale = alt.Scale(type="log", domain=[low / margin, high * margin], nice=False)
     # Ratios that read well, thinned to those that fit between the ends.
@@ -125,24 +148,11 @@ def forest(
             and np.abs(np.log(tick / np.array(ticks))).min() > np.log(high / low) / 7
         ):
             ticks.append(float(tick))
-    colours = style.colour("model", tables)
-    base = alt.Chart(data).encode(
-        y=alt.Y("term:N", sort=list(terms), title=None, axis=alt.Axis(labelLimit=200)),
-        yOffset=alt.YOffset("model:N", sort=list(tables)),
-        color=colours,
-        tooltip=["model:N", *(alt.Tooltip(f"{name}:Q", format=".3f") for name in data.columns[2:])],
-    )
-    axis = alt.X(
+    return alt.X(
         "ratio_lower:Q",
         scale=scale,
         axis=alt.Axis(values=sorted(ticks), format="~g"),
-        title=f"Ratio, with {level:.0%} interval (log scale)",
-    )
-    return style.finish(
-        base.mark_rule(strokeWidth=2).encode(x=axis, x2="ratio_upper:Q"),
-        base.mark_circle(size=60, opacity=1).encode(x="ratio:Q"),
-        style.reference_line(x=1),
-        height=max(160, data["term"].nunique() * (14 * len(tables) + 14)),
+        title=f"Ratio, with {journal.percent(level)} interval (log scale)",
     )
 
 

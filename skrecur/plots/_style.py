@@ -14,6 +14,8 @@ Chart: TypeAlias = alt.TopLevelMixin
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, GREY = "#2286C3", "#D55E00", "#009E73", "#8A8A8A"
 COLOURS = [BLUE, VERMILION, GREEN, "#CC79A7", "#E69F00", "#56B4E9", GREY, "#B8AE1E"]
+# Text in marks does not follow a page's theme, as that of axes does.
+INK = "#6E6E6E"
 WIDTH, HEIGHT = 560, 320
 PERCENT = alt.Axis(format=".0%")
 

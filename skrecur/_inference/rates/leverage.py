@@ -14,11 +14,12 @@ from scipy.linalg import eigh
 from skrecur._inference.linear import gram, inverse, scale_rows
 from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.sandwich import Clusters
-from skrecur._inference.support import Support
+from skrecur._inference.support import Backing, Support
 from skrecur._utils.typing import Array
 
 # A direction follows time if the risk sets leave it less than this share of its information.
 _STEADY = 0.7
+_MOST_LEVELS = 12
 
 
 class RateLeverage:
@@ -121,3 +122,19 @@ class RateLeverage:
             contrasts = np.column_stack([np.ones(rows.sum()), design[rows] - self._centres[own]])
             degrees[rows] = support.each(contrasts).degrees
         return degrees
+
+    def sum_backing(self, levels: Array, moments: Array) -> Backing:
+        """For sums of means, from their derivatives in the log baselines and the coefficients."""
+        slopes = moments - levels @ self._centres
+        # Many strata each bear little, and are as good as one.
+        group = np.arange(levels.shape[1]) * (levels.shape[1] <= _MOST_LEVELS)
+        member = group[:, None] == np.unique(group)
+        columns = scale_rows(np.sqrt(self._expected), member[self._stratum])
+        columns = np.pad(columns, ((0, len(self._pieces) - len(columns)), (0, 0)))
+        support = Support(np.hstack([columns, self._pieces]), self._weight, self._owners)
+        backing = np.array(support.each(np.hstack([levels @ member, slopes])))
+        # Where the baselines cancel, the answer is that of the summary.
+        cancel = np.abs(levels).sum(axis=1) < 1e-9
+        if cancel.any() and slopes.size:
+            backing[:, cancel] = self.support.each(slopes[cancel])
+        return Backing(*backing)

@@ -20,6 +20,7 @@ from skrecur._inference.rates.risk_sets import RiskSets, Timeline
 from skrecur._inference.rates.steps import Steps
 from skrecur._inference.sandwich import Clusters, influence, jackknife
 from skrecur._inference.solver import Extra, Solution, Solved, newton
+from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
 
@@ -165,6 +166,10 @@ class RateFit:
         parts = problem.design, problem.weight, problem.stratum, problem.clusters
         penalty, information = problem.alpha * problem.size, inverse(self.naive_covariance)
         return RateLeverage(*parts, expected, observed - expected, penalty, information, self.state)
+
+    def support(self) -> Support:
+        """Each cluster's part in the information of the coefficients."""
+        return self.leverage().support
 
     @cached_property
     def unpenalised(self) -> Solved:

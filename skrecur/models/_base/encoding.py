@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_array, validate_data
 from skrecur._utils import frames, grouped
 from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
+from skrecur._utils.term_names import columns_of
 from skrecur._utils.typing import Array, Covariates
 from skrecur.models._base.text_columns import check_levels
 
@@ -69,6 +70,8 @@ def find_columns(frame: pd.DataFrame, wanted: Any, argument: str) -> list[int]:
             found.append(int(item) % len(names))
         elif item in names:
             found.append(names.index(item))
+        elif isinstance(item, str) and (own := columns_of(item, names)):
+            found += map(names.index, own)
         else:
             raise ValueError(
                 f"{argument} names {item!r}, which is not a column of X ({listing(names, 20)}). "

@@ -23,6 +23,7 @@ from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
 from skrecur.models._base.encoding import Encoder, Namer, Scaling, name_rows, read_covariates
 from skrecur.models._base.held_out_checks import warn_of_divided_subjects, warn_of_time_beyond
+from skrecur.models._base.population import Population, fingerprint
 from skrecur.models._base.record import Recorded
 from skrecur.models._base.sample import Sample, check_same_length
 
@@ -106,6 +107,7 @@ class MeanModel(RegressorMixin, Recorded, ABC):
         flat = sample.flat
         self._longest_follow_up = float(flat.spans.stop.max())
         self._average_rate = float(sample.weight @ flat.count / (sample.weight @ flat.exposure))
+        self._population = Population.of(sample)
         self._tally, self._fitted_rows = sample.tally, flat.rows
         return self
 
@@ -113,6 +115,7 @@ class MeanModel(RegressorMixin, Recorded, ABC):
         """Learn how to code `X` as numbers, and give the coded training rows."""
         self._encoder = Encoder(sample.frame, set_aside, sample.name_subjects)
         design = self._encoder.transform(sample.frame, sample.name_subjects)
+        self._fingerprint = fingerprint(design)
         if sample.clusters.size > 1 and (
             lone := self._encoder.lone_levels(design, sample.clusters.of_row)
         ):
@@ -132,6 +135,14 @@ class MeanModel(RegressorMixin, Recorded, ABC):
 
     def _design(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
         return self._scaling.apply(self._encoder.transform(frame, namer, lenient))
+
+    def _coder(self) -> "MeanModel":
+        """The model that codes the covariates."""
+        return self
+
+    def _coded(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """The design before it is standardised, and each row's stratum."""
+        return self._encoder.transform(frame, name_rows), np.zeros(len(frame), dtype=np.intp)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted_rows")

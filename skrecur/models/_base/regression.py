@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.contrasts import combined, read_weights
 from skrecur._inference.estimates import Estimates, null_values
 from skrecur._inference.hypothesis import ChiSquareTest, hotelling
 from skrecur._inference.solver import Solved
+from skrecur._inference.sums import Sums
 from skrecur._inference.support import Backing, Support
 from skrecur._utils.messages import check_choice, check_number, counted, listing
 from skrecur._utils.notes import warn
@@ -39,6 +41,14 @@ class RegressionModel(MeanModel):
     @abstractmethod
     def _support(self) -> Support:
         """Each cluster's part in the information of the parameters that were solved for."""
+
+    @abstractmethod
+    def _sums(self, parts: list[tuple[Any, Array]], time: Array, variance: str) -> Sums:
+        """For pairs of encoded rows and their weights, how the sums of `_mean` at one time vary."""
+
+    def _when_set(self, encoded: Any, observed: Any) -> Any:
+        """Rows in which a covariate was set, given them as they were `observed`, if they were."""
+        return encoded
 
     def _left_out(self) -> Solved:
         """The solution, with the shifts from leaving out each cluster as its influences."""
@@ -111,15 +121,46 @@ class RegressionModel(MeanModel):
             "small-sample", ``z`` is a t statistic, and a further column has its ``df``.
         """
         estimates = self._estimates_for(variance)
+        return self._tabulate(estimates, np.eye(len(estimates.names)), level, variance)
+
+    def _tabulate(
+        self, estimates: Estimates, weights: Array, level: float, variance: str
+    ) -> pd.DataFrame:
+        """Summarise estimates, which are the model's terms combined by the rows of `weights`."""
         if variance == "naive":
             return estimates.summary(level)
-        backing = self._support().each(self._of_parameters(np.eye(len(estimates.names))))
+        backing = self._support().each(self._of_parameters(weights))
         own = estimates.covariates
-        weak = _is_weak(backing, 1, variance)[own] & ~np.isnan(estimates.covariance.diagonal()[own])
+        weak = is_weak(backing, 1, variance)[own] & ~np.isnan(estimates.covariance.diagonal()[own])
         if weak.any():
             names = listing([estimates.names[index] for index in own[weak]], 10)
-            _warn_of_few(names, backing.degrees[own[weak]].min(), variance)
+            warn_of_few(names, backing.degrees[own[weak]].min(), variance)
         return estimates.summary(level, backing.degrees if variance == "small-sample" else None)
+
+    def contrast(
+        self, weights: Any, level: float = 0.95, *, variance: str = "robust"
+    ) -> pd.DataFrame:
+        """Tabulate linear combinations of terms, such as a high dose against a low one.
+
+        Parameters
+        ----------
+        weights : dict, list, DataFrame or matrix
+            A weight for each term that takes part, as in ``{"dose[high]": 1, "dose[low]": -1}``.
+            For several combinations, a list of these, a dict of them by name, or a frame with a
+            row for each. Or a matrix, with a column for each entry of ``coef_``.
+        level : float, default=0.95
+            The confidence level.
+        variance : {"robust", "naive", "small-sample"}, default="robust"
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each combination, with the columns of `summary`.
+        """
+        estimates = self._estimates_for(variance)
+        names, matrix = read_weights(estimates, weights)
+        return self._tabulate(combined(estimates, names, matrix), matrix, level, variance)
 
     def wald_test(
         self, terms: Any = None, null: ArrayLike = 0.0, *, variance: str = "robust"
@@ -150,8 +191,8 @@ class RegressionModel(MeanModel):
             return test
         backing = self._support().joint(self._of_parameters(contrast))
         degrees = float(backing.degrees[0])
-        if _is_weak(backing, test.df, variance).any():
-            _warn_of_few(f"this test of {counted(test.df, 'term')}", degrees, variance)
+        if is_weak(backing, test.df, variance).any():
+            warn_of_few(f"this test of {counted(test.df, 'term')}", degrees, variance)
         return hotelling(test.statistic, test.df, degrees) if variance == "small-sample" else test
 
     def score_test(self, terms: Any = None, null: ArrayLike = 0.0) -> ChiSquareTest:
@@ -181,7 +222,7 @@ class RegressionModel(MeanModel):
         return self._score_test(np.searchsorted(covariates, tested), null_values(null, len(tested)))
 
 
-def _is_weak(backing: Backing, size: int, variance: str) -> Array:
+def is_weak(backing: Backing, size: int, variance: str) -> Array:
     """Marks the tests of `size` terms that cannot be trusted to hold their level."""
     left = np.maximum(backing.degrees - size + 1, 1.0)
     if variance == "small-sample":
@@ -190,7 +231,8 @@ def _is_weak(backing: Backing, size: int, variance: str) -> Array:
     return (special.fdtrc(size, left, critical) > _TOO_OFTEN) | (backing.units < _FEWEST_UNITS)
 
 
-def _warn_of_few(what: str, degrees: float, variance: str) -> None:
+def warn_of_few(what: str, degrees: float, variance: str) -> None:
+    """Warn of what `is_weak` has marked."""
     remedy = "so the robust p-value and interval are too hopeful. Use variance='small-sample'"
     if variance == "small-sample":
         remedy = "so even the small-sample result is rough. Merge rare levels, or test fewer terms"

@@ -25,6 +25,7 @@ class Idle(NamedTuple):
     rows: Rows
     weight: Array
     cluster: Array
+    place: Array
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ class Sample:
             resting = (weight > 0) & ~used
             codes = pd.factorize(np.append(codes[used], codes[resting]))[0]
             codes, others = np.split(codes, [used.sum()])
-            idle = Idle(frame[resting], flat.rows.take(resting), weight[resting], others)
+            place = np.flatnonzero(resting)
+            idle = Idle(frame[resting], flat.rows.take(resting), weight[resting], others, place)
             frame, flat, weight = frame[used], Histories.of(y[used]), weight[used]
         clusters = Clusters(codes, int(codes.max()) + 1)
         if clusters.size == 1:

@@ -8,14 +8,16 @@ import pandas as pd
 
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.rates.steps import Steps
+from skrecur._inference.rates.sums import rate_sums
 from skrecur._inference.solver import Extra, Solved
+from skrecur._inference.sums import Sums
 from skrecur._utils import grouped
 from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
-from skrecur.models._base.encoding import Levels, Namer
+from skrecur.models._base.encoding import Levels, Namer, name_rows
 from skrecur.models._base.mean_model import MeanModel, no_interval
 from skrecur.models._base.sample import Sample
 
@@ -42,6 +44,7 @@ class StepBaselineModel(MeanModel):
         self._strata = Levels.learn(frame, strata, namer)
         design = self._learn_design(sample, strata)
         stratum = self._strata.codes(frame, namer, False, "")
+        self._fingerprint += stratum
         self._stratum_ends = grouped.largest(
             stratum[flat.spans.row], flat.spans.stop, len(self._strata.labels)
         )
@@ -62,6 +65,9 @@ class StepBaselineModel(MeanModel):
         instead = "They are given the baseline of all training rows together."
         stratum = self._strata.codes(frame, namer, lenient, instead)
         return Encoded(design[:, self._rates.kept], stratum)
+
+    def _coded(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        return super()._coded(frame)[0], self._strata.codes(frame, name_rows, False, "")
 
     def _pooled_baseline(self) -> tuple[Steps, Array]:
         """The baseline without strata, at the fitted coefficients."""
@@ -107,6 +113,26 @@ class StepBaselineModel(MeanModel):
         errors = self._rates.mean_errors(encoded.design, encoded.stratum, times, variance, extra)
         errors[encoded.stratum < 0] = np.nan
         return self._unless_eventless(errors, encoded.stratum, times)
+
+    def _sums(
+        self,
+        parts: list[tuple[Encoded, Array]],
+        time: Array,
+        variance: str,
+        extra: Extra | None = None,
+    ) -> Sums:
+        size = len(self._strata.labels)
+        if any((encoded.stratum < 0).any() for encoded, _ in parts):
+            raise ValueError("X has a stratum that the fit did not see. Leave out its rows.")
+        rates, moments = [], []
+        for encoded, weight in parts:
+            own = weight * self._relative_rate(encoded)
+            rates.append(np.bincount(encoded.stratum, own, size))
+            moments.append(
+                (own * self._baseline_at(np.arange(size), time)[encoded.stratum]) @ encoded.design
+            )
+        extra = extra or Extra(self._rates_for(variance), np.zeros((len(parts), 0)))
+        return rate_sums(self._rates, np.array(rates), np.array(moments), time, variance, extra)
 
     def _unless_eventless(self, errors: Array, stratum: Array, times: Array) -> Array:
         """A group without events has a mean of 0, but nothing says how much more it may be."""

@@ -1,6 +1,7 @@
 """What the two GEE models share."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_all, among_kept, with_intercept
 from skrecur._inference.sandwich import Clusters, unit_weight
 from skrecur._inference.solver import Solved
+from skrecur._inference.sums import Sums
 from skrecur._inference.support import Support
 from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, refuse
@@ -121,6 +123,7 @@ class GEEModel(RegressionModel):
             1, len(intervals.edges) - 1 if self.interval_effects else 0
         )
         cluster, labels = pd.factorize(sample.clusters.of_row[row])
+        self._cluster_places = labels, sample.clusters.size
         columns = np.column_stack([np.ones(len(row)), design[row], effects])
         return GEEProblem(count, exposure, columns, weight, layout, Clusters(cluster, len(labels)))
 
@@ -169,12 +172,28 @@ class GEEModel(RegressionModel):
         slope = self._inverse_link(np.add.outer(*self._predictors(encoded)))[1]
         covariance = solved.covariance(variance == "naive")
         for index, elapsed in enumerate(self._elapsed(times)):
-            total = (slope @ elapsed)[:, None]
-            gradient = np.hstack([total, total * encoded, (slope * elapsed)[:, 1:]])[:, solved.kept]
+            gradient = self._gradient(encoded, slope, elapsed)
             errors[:, index] = np.sqrt(
                 np.maximum(((gradient @ covariance) * gradient).sum(axis=1), 0)
             )
         return errors
+
+    def _gradient(self, encoded: Array, slope: Array, elapsed: Array) -> Array:
+        """Rows × parameters: the derivative of the mean at one time."""
+        total = (slope @ elapsed)[:, None]
+        return np.hstack([total, total * encoded, (slope * elapsed)[:, 1:]])[:, self._gee.kept]
+
+    def _sums(self, parts: list[tuple[Array, Array]], time: Array, variance: str) -> Sums:
+        gradients = []
+        for own, weight in parts:
+            slope = self._inverse_link(np.add.outer(*self._predictors(own)))[1]
+            gradients.append(weight @ self._gradient(own, slope, self._elapsed(time)[0]))
+        sums = Sums.of(self._solved_for(variance), np.array(gradients), variance, self._support)
+        if not sums.by_cluster:
+            return sums
+        # Clusters without a whole interval have no influence, and no number in this fit.
+        places = Clusters(*self._cluster_places)
+        return replace(sums, influences=places.total(sums.influences))
 
     def _level(self, encoded: Array, row: Array, middle: Array) -> Array:
         """The mean per unit of the clock, for some rows at some times."""

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
 from skrecur._inference.linear import among_kept, inverse
 from skrecur._inference.sandwich import sandwich
@@ -316,15 +317,24 @@ class HurdleSeverityModel(DiaryResults):
             are the posterior mean and standard deviation, the intervals are credible, and there
             are also ``lower``, ``upper``, ``r_hat`` and ``ess``.
         """
-        check_is_fitted(self)
+        table = super().summary(level, variance=variance)
+        return (
+            table
+            if self._draws is None
+            else table.assign(r_hat=self._mixing[0], ess=self._mixing[1])
+        )
+
+    def _tabulate(
+        self, estimates: Estimates, weights: Array, level: float, variance: str
+    ) -> pd.DataFrame:
         if self._draws is None:
-            return super().summary(level, variance=variance)
-        table = self._estimates_for(variance).summary(level)
-        lower, upper = np.where(self._estimates.dropped, np.nan, credible(self._draws, level))
+            return super()._tabulate(estimates, weights, level, variance)
+        table = estimates.summary(level)
+        lower, upper = np.where(estimates.dropped, np.nan, credible(self._draws @ weights.T, level))
         is_ratio = table["ratio"].notna()
         with np.errstate(over="ignore"):
             table.loc[is_ratio, ["ratio_lower", "ratio_upper"]] = np.exp([lower, upper]).T[is_ratio]
-        return table.assign(lower=lower, upper=upper, r_hat=self._mixing[0], ess=self._mixing[1])
+        return table.assign(lower=lower, upper=upper)
 
     def association_test(self) -> ChiSquareTest:
         """Test that the three random effects are uncorrelated.

@@ -1,5 +1,6 @@
 """What a fitted hurdle model reports: its curves, random effects and predictions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import normal_quantile
 from skrecur._inference.solver import Solved
+from skrecur._inference.sums import Sums
 from skrecur._inference.support import Support
 from skrecur._utils.messages import check_choice
 from skrecur._utils.notes import warn
@@ -111,15 +113,28 @@ class DiaryResults(RegressionModel):
         self._check_variance(variance)
         if self._solved.runaway.any():
             return no_interval((len(encoded), len(times)))
+        gradient, index, used = self._gradient(encoded, times)
+        covariance = self._covariance(variance == "naive")[np.ix_(used, used)]
+        return np.sqrt(np.sum(gradient @ covariance * gradient, axis=2).clip(0))[index]
+
+    def _gradient(self, encoded: Array, times: Array) -> tuple[Array, Array, Array]:
+        """Distinct rows × times × terms of derivatives; each row's place; and those terms."""
         design, index, used, rates = self._daily(encoded, times.max(), COUNT)
         # Steps go away from a variance of 0, and away from a correlation of 1 or -1.
         steps = _DELTA * np.append(np.ones(4), -1 if self._estimates.value[used[-1]] > 0 else 1)
         centre = rates(np.zeros(5))
         slopes = [(rates(step) - centre)[..., None] / step.sum() for step in np.diag(steps)]
         daily = np.concatenate([slopes[0] * design, slopes[1] * design, *slopes[2:]], axis=2)
-        gradient = self._days_by(times, design.shape[1]).T @ daily
-        covariance = self._covariance(variance == "naive")[np.ix_(used, used)]
-        return np.sqrt(np.sum(gradient @ covariance * gradient, axis=2).clip(0))[index]
+        return self._days_by(times, design.shape[1]).T @ daily, index, used
+
+    def _sums(self, parts: list[tuple[Array, Array]], time: Array, variance: str) -> Sums:
+        gradients = np.zeros((len(parts), len(self._estimates.names)))
+        for row, (own, weight) in zip(gradients, parts, strict=True):
+            gradient, index, used = self._gradient(own, time)
+            row[used] = np.bincount(index, weight) @ gradient[:, 0]
+        gradients[:, self._covariance().diagonal() == 0] = 0.0
+        sums = Sums.of(self._solved, self._of_parameters(gradients), variance, self._support)
+        return sums if self._draws is None else replace(sums, by_cluster=False)
 
     def _covariance(self, naive: bool = False) -> Array:
         estimates = self._estimates

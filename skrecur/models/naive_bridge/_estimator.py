@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.solver import Extra, Solved
+from skrecur._inference.sums import Sums
 from skrecur._inference.support import Support
 from skrecur._utils import frames
 from skrecur._utils.messages import check_choice, check_number, listing
@@ -28,6 +29,7 @@ from skrecur.models._base.encoding import (
     name_rows,
     read_covariates,
 )
+from skrecur.models._base.mean_model import MeanModel
 from skrecur.models._base.sample import Sample
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.naive_bridge._bridge import Bridge
@@ -39,6 +41,8 @@ from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
 class _Encoded(NamedTuple):
     naive: Any
     true_values: bool = False
+    # Where a covariate was set, the calibration columns as they were observed.
+    observed: Array | None = None
 
 
 class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
@@ -221,6 +225,8 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
             return None
         columns = self.estimator_._calibration_columns(encoded.naive)
         loadings = np.column_stack([columns, np.ones(len(columns))])
+        if encoded.observed is not None:
+            loadings = np.column_stack([columns - encoded.observed, np.zeros(len(columns))])
         return self._bridge, loadings, np.exp(loadings @ self._bridge.shift)[:, None]
 
     def _mean(self, encoded: _Encoded, times: Array) -> Array:
@@ -233,6 +239,31 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
         _, loadings, factor = correction
         extra = Extra(self._bridge_for(variance).with_shift(), loadings)
         return factor * self.estimator_._mean_errors(encoded.naive, times, variance, extra)
+
+    def _coder(self) -> MeanModel:
+        return self.estimator_
+
+    def _coded(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        return self.estimator_._coded(self._error.collapse(frame, name_rows))
+
+    def _when_set(self, encoded: _Encoded, observed: _Encoded | None) -> _Encoded:
+        """A subject's own prediction, times the corrected effect of what was set."""
+        if observed is None or self._bridge is None:
+            return encoded._replace(true_values=True)
+        before, after = (self.estimator_._calibration_columns(e.naive) for e in (observed, encoded))
+        if (before != after)[:, self._bridge.calibration.noisy].any():
+            raise ValueError("The arms must be a column that is measured without error.")
+        return _Encoded(encoded.naive, True, before)
+
+    def _sums(self, parts: list[tuple[_Encoded, Array]], time: Array, variance: str) -> Sums:
+        naive, own, by_shift = self.estimator_, [], []
+        for encoded, weight in parts:
+            if (correction := self._correction(encoded)) is None:
+                return naive._sums([(e.naive, w) for e, w in parts], time, variance)
+            own.append((encoded.naive, weight * correction[2][:, 0]))
+            by_shift.append((weight * self._mean(encoded, time)[:, 0]) @ correction[1])
+        extra = Extra(self._bridge_for(variance).with_shift(), np.array(by_shift))
+        return naive._sums(own, time, variance, extra)
 
     def _expected(self, encoded: _Encoded, spans: Spans) -> Array:
         return self.estimator_._expected(encoded.naive, spans)

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding
 from skrecur._inference.solver import Extra
+from skrecur._inference.sums import Sums
 from skrecur._inference.support import Support
 from skrecur._utils import grouped
 from skrecur._utils.messages import listing, refuse
@@ -263,6 +264,24 @@ class PanelQuasiLikelihood(DispersedModel):
                 )
                 squares += mean * other * (product + by_row @ other_time.T + other_row @ by_time.T)
         return np.sqrt(np.maximum(squares, 0.0))
+
+    def _sums(
+        self,
+        parts: list[tuple[Array, Array]],
+        time: Array,
+        variance: str,
+        extra: Extra | None = None,
+    ) -> Sums:
+        extra = extra or Extra(self._solved_for(variance), np.zeros((len(parts), 0)))
+        gradients = [
+            sum(
+                (weight * mean[:, 0]) @ (by_row + by_time)
+                for mean, by_row, by_time in self._parts(own, time)
+            )
+            for own, weight in parts
+        ]
+        whole = np.column_stack([gradients, np.zeros(len(parts)), extra.loadings])
+        return Sums.of(extra.solved, whole, variance, self._support)
 
     def _expected(self, encoded: Array, spans: Spans) -> Array:
         segments, fit = self._segments, self._panels

@@ -1,0 +1,227 @@
+"""From a study to its report."""
+
+import os
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import skrecur
+from skrecur._analysis.comparison import collecting
+from skrecur._analysis.overview import Overview
+from skrecur._analysis.report import page
+from skrecur._analysis.report.checks import checks
+from skrecur._analysis.report.code import program
+from skrecur._analysis.report.numbers import Study
+from skrecur._analysis.report.plan import has_own_ratio
+from skrecur._analysis.report.words import Words, ratio_name, without_subjects
+from skrecur._utils import journal
+from skrecur._utils.messages import counted
+from skrecur.events._array import Histories
+from skrecur.plots import subgroup_forest
+from skrecur.plots._effects import curves_with_numbers
+
+
+@dataclass(frozen=True)
+class Report:
+    """A finished report.
+
+    Attributes
+    ----------
+    finding : str
+        The result in a sentence.
+    means : pandas.DataFrame
+        From `skrecur.effects.adjusted_means`, for the main model.
+    sensitivity : pandas.DataFrame
+        Each model's ratios, with their intervals and p-values.
+    warnings : list of str
+        All that the analysis gave.
+    code : str
+        A program that gives the numbers again.
+    html : str
+        The whole page.
+    """
+
+    finding: str
+    means: pd.DataFrame = field(repr=False)
+    sensitivity: pd.DataFrame = field(repr=False)
+    warnings: list[str]
+    code: str = field(repr=False)
+    html: str = field(repr=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the page to a file, in place of any that is there."""
+        Path(path).write_text(self.html, "utf-8", errors="xmlcharrefreplace")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a study's data came from.
+
+    Attributes
+    ----------
+    loading
+        Code that defines ``X``, ``y`` and any ``sample_weight`` and ``cluster``.
+    facts
+        What a reader should know of how they were read.
+    wording
+        Puts the library's messages in the words of whoever asked for the report.
+    """
+
+    loading: str
+    facts: list[str] = field(default_factory=list)
+    wording: Callable[[str], str] = str
+
+
+def assemble(
+    study: Study,
+    source: Source,
+    *,
+    title: str | None = None,
+    event_name: str = "events",
+    time_unit: str | None = None,
+    include_subjects: bool = False,
+) -> Report:
+    """Compute everything, and write it up. Only a failure of the main model is an error."""
+    plan, words = study.plan, Words(study, event_name, time_unit)
+    with collecting(study.warnings):
+        study.fit(plan.main)
+        means, ratios = study.means(plan.main), study.ratios(plan.main)
+    overview = Overview.of(
+        study.X[plan.covariates],
+        study.y,
+        study.fitting.get("sample_weight"),
+        plan.categories,
+        plan.treatment,
+    )
+    by_arm = overview.counts.iloc[:-1]
+    sensitivity, within, curves = study.sensitivity(), study.subgroups(), study.curves()
+    found = checks(study)
+
+    def shown(text: str) -> str:
+        return source.wording(text if include_subjects else without_subjects(text))
+
+    finding, code = (
+        words.finding(means, ratios, by_arm["events"]),
+        program(study, source.loading, curves is not None),
+    )
+    arm, used = study.X[plan.treatment][study.counted], study.y[study.counted]
+    html = page.render(
+        title=title or f"{event_name[:1].upper()}{event_name[1:]} by {plan.treatment}",
+        finding=finding,
+        reading=words.reading(ratios, by_arm["events"]),
+        caution=_caution(len(study.warnings), sum(check.concern for check in found)),
+        counts=page.counts_table(overview.counts, event_name, time_unit),
+        facts=[*map(shown, source.facts), *_facts(overview)],
+        rates=page.rates_table(means, by_arm["rate"] * plan.horizon, plan.level),
+        rates_note=_rates_note(study, words),
+        **_curves(study, curves, event_name, time_unit),
+        agreement=words.agreement(sensitivity),
+        sensitivity=_sensitivity_table(study, sensitivity),
+        subgroups=None
+        if within is None
+        else page.picture(subgroup_forest(within, level=plan.level)),
+        checks=[check._replace(answer=shown(check.answer)) for check in found],
+        warnings=list(dict.fromkeys(map(shown, study.warnings))),
+        methods=words.methods(skrecur.__version__, curves is not None),
+        versions=", ".join(
+            [
+                f"skrecur {skrecur.__version__}",
+                f"Python {platform.python_version()}",
+                *page.versions(),
+            ]
+        ),
+        code=code,
+        subjects=page.subjects_table(arm, used, Histories.of(used).exposure)
+        if include_subjects
+        else None,
+    )
+    return Report(finding, means, sensitivity, list(study.warnings), code, html)
+
+
+def _caution(warnings: int, concerns: int) -> str:
+    parts = [
+        counted(n, noun) for n, noun in ((concerns, "marked check"), (warnings, "warning")) if n
+    ]
+    return f"Before you quote this, read the {journal.joined(parts)} below." if parts else ""
+
+
+def _facts(overview: Overview) -> list[str]:
+    references = "; ".join(f"{name} = {level}" for name, level in overview.references.items())
+    facts = [f"Reference levels: {references}."]
+    if overview.changing:
+        facts.append(
+            f"Changing within subjects: {journal.joined(overview.changing)}. Adjusted means hold "
+            "each covariate at its value on entry."
+        )
+    if idle := int(overview.counts["without_follow_up"].iloc[-1]):
+        facts.append(
+            f"Without time at risk, and so without a part in the fit: {counted(idle, 'subject')}."
+        )
+    if overview.weightless:
+        facts.append(f"Left out {counted(overview.weightless, 'subject')} of weight 0.")
+    return facts
+
+
+def _rates_note(study: Study, words: Words) -> str:
+    plan = study.plan
+    note = (
+        f"Per subject over {words.span}. Crude: {words.events} over time at risk, as if the rate "
+        f"were constant. Adjusted: the {plan.main} model's {words.counts_of} by that time, had "
+        "everyone been in that arm."
+    )
+    own = has_own_ratio(plan.models[plan.main])
+    return (
+        note + f" These means do not give the finding's {ratio_name(plan.models[plan.main])}." * own
+    )
+
+
+def _curves(
+    study: Study, curves: pd.DataFrame | None, events: str, unit: str | None
+) -> dict[str, Any]:
+    plan = study.plan
+    if curves is None:
+        return {
+            "curves": None,
+            "curves_note": (
+                "None can be drawn: the data do not show when the events happened, or see the "
+                "warnings."
+            ),
+        }
+    band = f"Shaded: pointwise {journal.percent(plan.level)} intervals."
+    note = (
+        f"The mean number of {events} per subject, "
+        f"unadjusted{', counting none after death' * plan.deaths}. {band}"
+    )
+    if not plan.on_grid:
+        note = (
+            f"Visits differ between subjects, so these are the adjusted means of the {plan.main} "
+            f"model. {band}"
+        )
+    at_risk = study.at_risk(page.round_times(curves["time"].max()))
+    chart = curves_with_numbers(curves, at_risk, unit, steps=not Histories.of(study.y).is_panel)
+    return {"curves": page.picture(chart), "curves_note": note}
+
+
+def _sensitivity_table(study: Study, sensitivity: pd.DataFrame) -> page.Table:
+    plan = study.plan
+    rows = [
+        [
+            name[0].upper() + name[1:] + " (main)" * (name == plan.main),
+            str(arm),
+            ratio_name(plan.models[name]),
+            *page.ratio_cells(row),
+        ]
+        for (name, arm), row in sensitivity.iterrows()
+    ]
+    header = [
+        "Model",
+        f"Against {plan.arms[0]}",
+        "Measure",
+        f"Ratio ({journal.percent(plan.level)} CI)",
+        "p",
+    ]
+    return page.Table(header, rows, 3)

@@ -1,0 +1,139 @@
+"""The checks of a report's main model, in plain words. None that passes proves an assumption."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrecur import AndersenGillRate, MixedPoissonLikelihood
+from skrecur._analysis.report.numbers import Study
+from skrecur._analysis.report.plan import has_own_ratio
+from skrecur._utils import journal
+from skrecur._utils.notes import listening
+from skrecur._utils.term_names import columns_of
+from skrecur.diagnostics import follow_up_tests
+from skrecur.events._array import Histories
+from skrecur.models._base.regressed import as_frame, unwrap
+
+_SMALL_STUDY = 100
+_DEATHS = (
+    "Yes. The ratios compare subjects who are still alive, and the adjusted means are those of "
+    "subjects who cannot die. An arm with more deaths can look better, so compare the deaths too."
+)
+
+
+class Check(NamedTuple):
+    """A question, its answer, and whether that should give the reader pause."""
+
+    question: str
+    answer: str
+    concern: bool
+
+
+class _Checker:
+    """Each method gives an answer, and whether it is a concern."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, self.plan = study, study.plan
+        steps, self.model = unwrap(study.fits[self.plan.main])
+        X = study.X[self.plan.covariates]
+        for step in steps:
+            X = step.transform(X)
+        self.X = as_frame(X)
+
+    @cached_property
+    def rates(self) -> AndersenGillRate:
+        if isinstance(self.model, AndersenGillRate):
+            return self.model
+        return AndersenGillRate().fit(self.X, self.study.y, **self.study.fitting)
+
+    def steady_ratio(self) -> tuple[str, bool]:
+        flat = Histories.of(self.study.y)
+        if not self.plan.on_grid or (flat.is_panel and len(flat.spans.row) <= len(flat.labels)):
+            return "Not tested: the test needs exact times, or several common visits.", False
+        tests = self.rates.proportional_rates_test()["pvalue"]
+        own = columns_of(self.plan.treatment, tests.index)
+        p = tests[own[0] if len(own) == 1 else "(all)"]
+        test = journal.p_value(p, True) + ", for all covariates together" * (len(own) != 1)
+        if p < 0.05:
+            advice = "Read the ratio as an average over follow-up, and look at the mean functions."
+            return f"It appears to change with time ({test}). {advice}", True
+        return f"No change with time was detected ({test}).", False
+
+    def follow_up(self) -> tuple[str, bool]:
+        y, model = self.study.y, self.model
+        if not np.ptp(pd.Series(y["stop"]).groupby(Histories.of(y).subject).max()):
+            return "Nobody left early: all have the same follow-up.", False
+        if has_own_ratio(model):
+            model = AndersenGillRate() if self.plan.on_grid else MixedPoissonLikelihood()
+        row = follow_up_tests(self.X, y, model, **self.study.fitting).loc["long_follow_up"]
+        if np.isnan(row["p"]):
+            return "Not tested: too few with short or with long follow-up have events.", False
+        ratio = f"{journal.number(1 / row['ratio'])} times the rate of the others"
+        found = f"Those with shorter follow-up had {ratio} ({journal.p_value(row['p'], True)})"
+        if row["p"] < 0.05:
+            advice = (
+                "Every model here takes leaving to be unrelated to the events, and may be biased."
+            )
+            return f"{found}. {advice}", True
+        return f"{found}, which chance could explain.", False
+
+    def spread(self) -> tuple[str, bool]:
+        trusting = self.plan.variance == "naive"
+        allowed = "The intervals here " + ("trust the model." if trusting else "allow for it.")
+        if not self.plan.on_grid or "sample_weight" in self.study.fitting:
+            return f"Not measured. {allowed}", False
+        table = self.rates.summary().dropna()
+        own = table.loc[columns_of(self.plan.treatment, table.index)]
+        if own.empty:
+            return f"Not measured. {allowed}", False
+        factor = float((own["se"] / own["naive_se"]).max())
+        found = (
+            f"The treatment's robust standard error is {journal.number(factor)} times the Poisson "
+            "one."
+        )
+        return f"{found} {allowed}", trusting and factor > 1.1
+
+    def size(self) -> tuple[str, bool]:
+        study, plan = self.study, self.plan
+        units = study.fitting.get("cluster", study.y["subject"])
+        size = len(pd.DataFrame(units)[study.counted].drop_duplicates())
+        there = f"There are {size:,} {'clusters' if 'cluster' in study.fitting else 'subjects'}."
+        if plan.variance == "small-sample":
+            return f"{there} The intervals have the small-sample correction.", False
+        given, small = (
+            study.ratios(plan.main, variance=v) for v in (plan.variance, "small-sample")
+        )
+        if small["p"].isna().all():
+            return f"{there} Too few inform the ratio for a small-sample interval.", True
+        shown = [
+            journal.limits(row.ratio_lower, row.ratio_upper, 1) + f" for {arm}" * (len(small) > 1)
+            for arm, row in small.dropna().iterrows()
+        ]
+        answer = (
+            f"{there} With a small-sample correction, the ratio's interval is "
+            f"{' and '.join(shown)}."
+        )
+        if ((given["p"] < 1 - plan.level) & ~(small["p"] < 1 - plan.level)).any():
+            return f"{answer} That includes 1, so the finding is fragile.", True
+        if size < _SMALL_STUDY:
+            return f"{answer} In a study of this size, prefer that one.", True
+        return answer, False
+
+
+def checks(study: Study) -> list[Check]:
+    """Run each check that applies. The fits that they make raise no warning of their own."""
+    checker, found = _Checker(study), []
+    for question, run in {
+        "Is the rate ratio the same throughout follow-up?": checker.steady_ratio,
+        "Did subjects who left early have more or fewer events?": checker.follow_up,
+        "Do the events vary more than a Poisson model allows?": checker.spread,
+        "Is the study large enough for these intervals?": checker.size,
+    }.items():
+        try:
+            with listening():
+                found.append(Check(question, *run()))
+        except ValueError as error:
+            found.append(Check(question, f"Not tested. {error}", False))
+    return found + [Check("Did death end follow-up?", _DEATHS, True)] * study.plan.deaths

@@ -1,0 +1,137 @@
+"""Write down the calls that gave a report's numbers. Names and labels appear only as literals."""
+
+import inspect
+import sys
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skrecur._analysis.recipe import call
+from skrecur._analysis.report.numbers import RATIO, Study
+
+
+class _Writer:
+    """Source for estimators and their options, with the imports that it needs."""
+
+    def __init__(self) -> None:
+        self.imports: set[str] = set()
+        self.complete = True
+
+    def _named(self, thing: Any) -> str:
+        """Import a class or a function from the shortest path that has it."""
+        parts, name = thing.__module__.split("."), thing.__name__
+        for module in (".".join(parts[:size]) for size in range(1, len(parts) + 1)):
+            if module != "__main__" and getattr(sys.modules.get(module), name, None) is thing:
+                self.imports.add(f"from {module} import {name}")
+                return str(name)
+        self.complete = False
+        return "..."
+
+    def source(self, value: Any) -> str:
+        """An expression for a value, or ``...`` if it has none."""
+        if isinstance(value, BaseEstimator):
+            defaults = inspect.signature(type(value)).parameters
+            given = {name: self.source(own) for name, own in value.get_params(deep=False).items()}
+            changed = [
+                f"{n}={text}" for n, text in given.items() if text != repr(defaults[n].default)
+            ]
+            return f"{self._named(type(value))}({', '.join(changed)})"
+        if isinstance(value, np.ndarray | np.generic):
+            return self.source(value.tolist())
+        if isinstance(value, list | tuple):
+            items = ", ".join(map(self.source, value))
+            return (
+                f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
+            )
+        if isinstance(value, dict):
+            return (
+                f"{{{', '.join(f'{self.source(k)}: {self.source(v)}' for k, v in value.items())}}}"
+            )
+        if isinstance(value, float) and not np.isfinite(value):
+            return f"float('{value}')"
+        if value is None or isinstance(value, str | int | float):
+            return repr(value)
+        if hasattr(value, "__name__") and getattr(value, "__module__", None):
+            return self._named(value)
+        self.complete = False
+        return "..."
+
+
+def program(study: Study, loading: str, curves: bool) -> str:
+    """The whole program. `loading` must define ``X``, ``y`` and any weights and clusters."""
+    plan, writer = study.plan, _Writer()
+    arm, options = repr(plan.treatment), study.options
+    models = "".join(f"    {name!r}: {writer.source(plan.models[name])},\n" for name in study.fits)
+    lines = [
+        f"X = X.astype({dict.fromkeys(plan.categories, 'category')!r})"
+        if plan.categories
+        else "X = X.copy()",
+        f"X[{arm}] = pd.Categorical(X[{arm}].astype(object), {writer.source(plan.arms)})",
+        f"covariates = X[{plan.covariates!r}]",
+        f"fitting = dict({', '.join(f'{name}={name}' for name in study.fitting)})",
+        f"options = {options!r}",
+        f"models = {{\n{models}}}",
+    ]
+    if plan.steps:
+        writer.imports.add("from sklearn.pipeline import Pipeline")
+        steps = "".join(f"({f'step{i}'!r}, {writer.source(s)}), " for i, s in enumerate(plan.steps))
+        lines += [
+            "for name, model in models.items():",
+            f"    models[name] = Pipeline([{steps}('model', model)])",
+            "    models[name].fit(covariates, y, **{f'model__{k}': v for k, v in fitting.items()})",
+        ]
+    else:
+        lines += ["for model in models.values():", "    model.fit(covariates, y, **fitting)"]
+    counted = "[sample_weight > 0]" * (not study.counted.all())
+    means = f"adjusted_means(model, covariates, {arm}, horizon={plan.horizon!r}, **options)"
+    lines += [
+        "",
+        f"model = models[{plan.main!r}]",
+        f"counts = describe(y{counted}, X[{arm}]{counted})",
+        f"means = {means}",
+        "print(counts.to_string(), means.to_string(), sep='\\n')",
+        "",
+        "ratios = {}",
+    ]
+    for name in study.fits:
+        found = means.replace("model", f"models[{name!r}]", 1) + ".iloc[1:]"
+        if name in study.terms:
+            found = (
+                f"models[{name!r}]{'[-1]' * bool(plan.steps)}.contrast({study.terms[name]!r}, "
+                "**options)"
+            )
+        lines.append(f"ratios[{name!r}] = {found}")
+    lines += [f"sensitivity = pd.concat(ratios)[{RATIO!r}]", "print(sensitivity.to_string())"]
+    for name in plan.subgroups:
+        writer.imports.add("from skrecur.effects import subgroups")
+        within = call(
+            "subgroups",
+            "model",
+            f"X[{plan.columns_for(name)!r}]",
+            "y",
+            "**fitting",
+            "**options",
+            treatment=plan.treatment,
+            by=name,
+        )
+        lines += [f"within = {within}", "print(within.to_string())"]
+    if curves and plan.on_grid:
+        writer.imports.add("from skrecur import MeanCumulativeFunction")
+        naive = plan.deaths and plan.variance == "naive"
+        lines += [
+            "",
+            f"curves = MeanCumulativeFunction({'ghosh-lin' if plan.deaths else 'censor'!r})",
+            f"curves = curves.fit(X[[{arm}]], y, "
+            f"**fitting).summary({plan.level if naive else '**options'})",
+        ]
+    return _with_imports(writer, loading, lines)
+
+
+def _with_imports(writer: _Writer, loading: str, lines: list[str]) -> str:
+    own = loading.splitlines()
+    imports = writer.imports | {line for line in own if line.startswith("from ")}
+    imports |= {"from skrecur.effects import adjusted_means", "from skrecur.events import describe"}
+    gaps = ["# Put your own objects in place of each '...'."] * (not writer.complete)
+    body = [line for line in own if not line.startswith("from ")]
+    return "\n".join(["import pandas as pd", *sorted(imports), "", *gaps, *body, "", *lines, ""])

@@ -1,0 +1,110 @@
+"""Lay a report out as one HTML page, with its charts drawn into it."""
+
+import re
+from importlib import metadata, resources
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+import pandas as pd
+import vl_convert
+from markupsafe import Markup
+
+from skrecur._utils import journal
+
+_LIBRARIES = ["numpy", "scipy", "pandas", "scikit-learn", "formulaic"]
+
+
+class Table(NamedTuple):
+    """Cells of text. The first `labels` columns name the rows."""
+
+    header: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+
+
+def counts_table(counts: pd.DataFrame, events: str, unit: str | None) -> Table:
+    """What `describe` counted."""
+    columns = {
+        "subjects": "Subjects",
+        "with_events": f"With {events}",
+        "events": events[:1].upper() + events[1:],
+        "terminal_events": "Deaths",
+        "time_at_risk": f"Time at risk{f' ({unit})' if unit else ''}",
+        "longest_follow_up": "Longest follow-up",
+    }
+    rows = [
+        [str(label), *(f"{v:,.2f}".rstrip("0").rstrip(".") for v in row[list(columns)])]
+        for label, row in counts.iterrows()
+    ]
+    return Table([str(counts.index.name), *columns.values()], rows)
+
+
+def ratio_cells(row: Any) -> list[str]:
+    """A ratio with its interval, and its p-value."""
+    return [
+        journal.estimate(row["ratio"], row["ratio_lower"], row["ratio_upper"], 1),
+        journal.p_value(row["p"]),
+    ]
+
+
+def rates_table(means: pd.DataFrame, crude: pd.Series, level: float) -> Table:
+    """Crude and adjusted means side by side."""
+    rows, interval = [], f"({journal.percent(level)} CI)"
+    for place, (label, row) in enumerate(means.iterrows()):
+        ratio, p = ratio_cells(row)
+        difference = journal.estimate(*row[["difference", "difference_lower", "difference_upper"]])
+        own = [
+            str(label),
+            journal.number(crude.iloc[place]),
+            journal.estimate(*row[["mean", "lower", "upper"]]),
+        ]
+        rows.append(own + ([ratio, difference, p] if place else ["reference", "", ""]))
+    adjusted = [f"{name} {interval}" for name in ("Adjusted", "Ratio", "Difference")]
+    return Table([str(means.index.name), "Crude", *adjusted, "p"], rows)
+
+
+def subjects_table(arm: pd.Series, y: Any, exposure: Any) -> Table:
+    """Each subject's own counts."""
+    rows = pd.DataFrame(
+        {
+            "subject": y["subject"],
+            "arm": arm.array,
+            "events": y["count"],
+            "time": exposure,
+            "died": y["terminal"],
+        }
+    )
+    each = rows.groupby(["subject", "arm"], sort=False, observed=True).sum().reset_index()
+    cells = [
+        [str(label), str(own), f"{events:,}", f"{time:,.6g}", "yes" if died else "no"]
+        for label, own, events, time, died in each.itertuples(index=False)
+    ]
+    return Table(["Subject", str(arm.name), "Events", "Time at risk", "Died"], cells, 2)
+
+
+def round_times(end: float) -> Any:
+    """Between 4 and 9 round times, from 0 to at most `end`."""
+    steps = np.array([1, 2, 5, 10, 20]) * 10 ** np.floor(np.log10(end / 8))
+    step = steps[end / steps <= 8][0]
+    return step * np.arange(int(end / step * (1 + 1e-9)) + 1)
+
+
+def picture(chart: Any) -> Markup:
+    """A chart as SVG, which needs no script and prints sharply. Vega escapes its text."""
+    svg = vl_convert.vegalite_to_svg(chart.to_dict(validate=False))
+    return Markup(re.sub(r' xmlns(:xlink)?="[^"]*"', "", svg, count=2))
+
+
+def versions() -> list[str]:
+    """Those of the libraries that the numbers depend on."""
+    return [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+
+
+def render(**parts: Any) -> str:
+    """Fill in the page. Everything but the pictures is escaped."""
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(source).render(**parts)

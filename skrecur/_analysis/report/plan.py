@@ -1,0 +1,195 @@
+"""What a report will compute: the arms, the models and the horizon."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+
+import skrecur
+from skrecur._analysis.comparison import suitable_models
+from skrecur._utils import frames, grouped
+from skrecur._utils.messages import check_number, listing
+from skrecur._utils.names import suggests
+from skrecur._utils.typing import Array
+from skrecur.events._array import Histories
+from skrecur.models._base.encoding import find_columns
+from skrecur.models._base.regressed import unwrap
+
+_CONTROL = r"placebo|control|sham|vehicle|untreated|^pbo$|^(usual|standard)( of)? care$"
+_MOST_ARMS = 8
+YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The choices of one analysis.
+
+    Attributes
+    ----------
+    arms
+        The levels of the treatment, the reference first.
+    categories
+        Other columns that become categorical: the strata, which some models take as covariates.
+    steps
+        Unfitted transformers, which come before every model.
+    models
+        Unfitted, by name. The first gives the finding.
+    """
+
+    treatment: str
+    arms: list[Any]
+    covariates: list[str]
+    categories: list[str]
+    subgroups: list[str]
+    steps: list[Any]
+    models: dict[str, Any]
+    horizon: float
+    level: float
+    variance: str
+    deaths: bool
+    on_grid: bool
+
+    @classmethod
+    def choose(
+        cls,
+        X: pd.DataFrame,
+        y: Array,
+        weight: Array,
+        *,
+        treatment: str,
+        reference: Any,
+        covariates: Sequence[str] | None,
+        subgroups: Sequence[str],
+        steps: list[Any],
+        model: Any,
+        horizon: float | None,
+        time_unit: str | None,
+        level: float,
+        variance: str,
+    ) -> Self:
+        """Fill in what the user left open."""
+        names = list(X.columns) if covariates is None else [treatment, *covariates]
+        for name in [treatment, *names, *subgroups]:
+            frames.column(X, name, "X")
+        flat, arm = Histories.of(y[weight > 0]), X[treatment][weight > 0]
+        arms = _arms(arm, reference)
+        suitable = {name: own.make() for name, own in suitable_models(X, y[weight > 0]).items()}
+        on_grid = "Andersen-Gill" in suitable
+        crossover = (arm.groupby(flat.subject).nunique() > 1).any()
+        if not crossover and np.isnan(y["baseline_count"]).all():
+            suitable.pop("Conditional", None)
+        if flat.is_panel and len(flat.spans.row) <= len(flat.labels):
+            suitable = {
+                n: suitable[n] for n in ("Negative binomial", "Conditional") if n in suitable
+            }
+        if model is None:
+            model = next(own for name, own in suitable.items() if name != "Conditional")
+        own_steps, model = unwrap(clone(getattr(model, "best_estimator_", model)))
+        models = {name_of(model): model}
+        models |= {n: own for own in suitable.values() if (n := name_of(own)) not in models}
+        steps, header = [*steps, *own_steps], X[list(dict.fromkeys(names))]
+        strata = frames.as_list(getattr(model, "strata", None))
+        strata = [name for name in strata if name in header] if steps else strata
+        categories = [header.columns[i] for i in find_columns(header, strata, "strata")]
+        horizon = model.horizon if horizon is None else horizon
+        if horizon is None:
+            horizon = _usual_horizon(flat, arm, time_unit)
+        check_number("horizon", horizon, strict=True)
+        return cls(
+            treatment,
+            arms,
+            list(header.columns),
+            [name for name in categories if name != treatment],
+            list(subgroups),
+            steps,
+            models,
+            float(horizon),
+            level,
+            variance,
+            bool(flat.rows.terminal.any()),
+            on_grid,
+        )
+
+    def prepared(self, X: pd.DataFrame) -> pd.DataFrame:
+        """A copy of the covariates with the arms in order."""
+        X = X.astype(dict.fromkeys(self.categories, "category"))
+        X[self.treatment] = pd.Categorical(X[self.treatment].astype(object), self.arms)
+        return X
+
+    def estimator(self, name: str) -> Any:
+        """A new instance of one model, behind the transformers if there are any."""
+        model = clone(self.models[name])
+        return make_pipeline(*map(clone, self.steps), model) if self.steps else model
+
+    @property
+    def main(self) -> str:
+        """The name of the model of the finding."""
+        return next(iter(self.models))
+
+    def columns_for(self, subgroup: str) -> list[str]:
+        """The covariates, with a column of subgroups."""
+        return list(dict.fromkeys([*self.covariates, subgroup]))
+
+
+def name_of(model: Any) -> str:
+    """What a reader calls a model."""
+    if getattr(model, "model", None) == "conditional":
+        return "conditional likelihood"
+    return {
+        "AndersenGillRate": "Andersen–Gill",
+        "ConditionalMixedPoisson": "conditional mixed Poisson",
+        "MixedPoissonLikelihood": "negative binomial",
+        "PanelQuasiLikelihood": "panel quasi-likelihood",
+        "GEEPoissonCounts": "Poisson GEE",
+        "GEELogisticIntervals": "logistic GEE",
+        "NaiveBridgeCorrector": "error-corrected rate",
+        "HurdleSeverityModel": "hurdle",
+    }.get(type(model).__name__, type(model).__name__)
+
+
+def has_own_ratio(model: Any) -> bool:
+    """Whether a model's coefficient is something other than the ratio of its predictions."""
+    kinds = skrecur.ConditionalMixedPoisson | skrecur.GEELogisticIntervals
+    return isinstance(model, kinds) or getattr(model, "model", None) == "conditional"
+
+
+def _arms(values: pd.Series, reference: Any) -> list[Any]:
+    if (missing := values.isna().sum()) > 0:
+        raise ValueError(
+            f"Column {values.name!r} is missing in {missing} of its rows. Fill it in, or leave out "
+            "incomplete subjects with missing='drop' in the constructor."
+        )
+    arms = frames.levels([values])[1].tolist()
+    if not 1 < len(arms) <= _MOST_ARMS:
+        raise ValueError(
+            f"A report compares 2 to {_MOST_ARMS} arms, and {values.name!r} has {len(arms)}: "
+            f"{listing(arms)}. Name another column as treatment=, or merge its levels."
+        )
+    if reference is None and not isinstance(values.dtype, pd.CategoricalDtype):
+        controls = [arm for arm in arms if suggests(str(arm), _CONTROL)]
+        reference = controls[0] if len(controls) == 1 else None
+    if reference is not None and reference not in arms:
+        raise ValueError(
+            f"reference must be one of {listing(arms, _MOST_ARMS)}; got {reference!r}."
+        )
+    return sorted(arms, key=lambda arm: arm != reference)
+
+
+def _usual_horizon(flat: Histories, arm: pd.Series, time_unit: str | None) -> float:
+    """A year, or else a round time, that a tenth of every arm reaches."""
+    end = grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
+    ends = pd.DataFrame(
+        {"arm": arm.to_numpy(), "subject": flat.subject, "end": end}
+    ).drop_duplicates()
+    ends = ends[ends["end"] > 0]
+    reached = float(ends.groupby("arm")["end"].quantile(0.9, interpolation="higher").min())
+    if reached >= (year := YEAR.get(time_unit or "", np.inf)):
+        return year
+    if (ends["end"] == reached).mean() > 0.3:
+        return reached
+    step = 10.0 ** (np.floor(np.log10(reached)) - 1)
+    return float(f"{np.floor(reached / step) * step:.2g}")

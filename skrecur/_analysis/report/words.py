@@ -1,0 +1,213 @@
+"""The sentences of a report. They claim what the intervals show, and no cause."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur import GEELogisticIntervals
+from skrecur._analysis.report.numbers import Study
+from skrecur._analysis.report.plan import has_own_ratio
+from skrecur._utils import journal
+from skrecur._utils.messages import counted
+from skrecur.preprocessing import Formula
+
+_SOURCES = {
+    "Andersen–Gill": "which leaves the rate free to change with time (Andersen and Gill 1982; "
+    "Lawless and Nadeau 1995)",
+    "negative binomial": "which takes the rate to be constant in time (Cook, Wei and Yi 2005)",
+    "conditional mixed Poisson": "which compares each subject with itself (Cook, Wei and Yi 2005)",
+    "conditional likelihood": "which compares each subject with itself (Cook, Wei and Yi 2005)",
+    "panel quasi-likelihood": "which has a parametric baseline rate (Juarez-Colunga 2011)",
+    "error-corrected rate": "which allows for measurement error (Jiang, Turnbull and Clark 1997)",
+    "hurdle": "which models each day of a diary (Juarez-Colunga 2011)",
+}
+_VARIANCES = {
+    "robust": "use the robust (sandwich) variance",
+    "naive": "use the variance that the model implies",
+    "small-sample": "use the leave-one-out variance with Student's t",
+}
+_LABEL = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\w*\((?:[^()]|\([^()]*\))*\)|-?\d+(?:\.\d+)?)"""
+_NAMED = re.compile(rf"\bsubjects? ({_LABEL}(?:, {_LABEL})*)(?: and ([\d,]+) more)?")
+_EXAMPLES = re.compile(rf" \({_LABEL}(?:, {_LABEL})*, …\)")
+
+
+def without_subjects(text: str) -> str:
+    """A message with the subjects that it names counted instead."""
+
+    def count(found: re.Match[str]) -> str:
+        more = int((found[2] or "0").replace(",", ""))
+        return counted(len(re.findall(_LABEL, found[1])) + more, "subject")
+
+    return _EXAMPLES.sub("", _NAMED.sub(count, text))
+
+
+def ratio_name(model: Any) -> str:
+    """What a model's ratio is a ratio of."""
+    if isinstance(model, GEELogisticIntervals):
+        return "odds ratio"
+    return "within-subject rate ratio" if has_own_ratio(model) else "rate ratio"
+
+
+@dataclass(frozen=True)
+class Words:
+    """The prose of a study. `events` is what its events are called."""
+
+    study: Study
+    events: str
+    time_unit: str | None
+
+    @property
+    def _model(self) -> Any:
+        return self.study.plan.models[self.study.plan.main]
+
+    @property
+    def counts_of(self) -> str:
+        """What the adjusted means count."""
+        return "intervals with " * isinstance(self._model, GEELogisticIntervals) + self.events
+
+    @property
+    def span(self) -> str:
+        """The horizon, with its unit."""
+        return journal.duration(self.study.plan.horizon, self.time_unit)
+
+    def arm(self, label: Any) -> str:
+        """A code says little without its column."""
+        return (
+            label
+            if isinstance(label, str) and len(label) > 1 and not label.isdigit()
+            else f"{self.study.plan.treatment} = {label}"
+        )
+
+    @property
+    def adjustment(self) -> str:
+        """What the main model allows for."""
+        plan = self.study.plan
+        if formulas := [step.formula for step in plan.steps if isinstance(step, Formula)]:
+            parts = [f"with the terms {formulas[0]}"]
+        else:
+            others = [n for n in plan.covariates if n not in (plan.treatment, *plan.categories)]
+            parts = [
+                f"adjusted for {journal.joined(others)}" if others else "without other covariates"
+            ]
+        strata = [f"stratified by {journal.joined(plan.categories)}"] if plan.categories else []
+        return ", ".join([*parts, *strata])
+
+    def finding(self, means: pd.DataFrame, ratios: pd.DataFrame, events: pd.Series) -> str:
+        """One sentence, with the model and the reference."""
+        plan, name = self.study.plan, ratio_name(self._model)
+        level, reference = journal.percent(plan.level), plan.arms[0]
+
+        def mean(arm: Any) -> str:
+            return journal.number(means["mean"].loc[arm] if events.loc[arm] else 0.0)
+
+        def compared(row: Any) -> str:
+            if np.isnan(row["p"]):
+                return f"{name} not estimable"
+            interval = journal.limits(row["ratio_lower"], row["ratio_upper"], 1)
+            return (
+                f"{name} {journal.number(row['ratio'])} ({level} CI {interval}; "
+                f"{journal.p_value(row['p'], True)})"
+            )
+
+        model = f"by the {plan.main} model {self.adjustment}"
+        if means["mean"].isna().any():
+            each = [f"{self.arm(arm)}, {compared(row)}" for arm, row in ratios.iterrows()]
+            return f"Against {self.arm(reference)} (the reference), {model}: {'; '.join(each)}."
+        opening = (
+            f"Over {self.span}, the mean number of {self.counts_of} per "
+            f"{'surviving ' * plan.deaths}subject was"
+        )
+        against = f"{mean(reference)} with {self.arm(reference)} (the reference)"
+        if len(ratios) == 1:
+            arm = plan.arms[1]
+            return (
+                f"{opening} {mean(arm)} with {self.arm(arm)} against {against}: "
+                f"{compared(ratios.iloc[0])}, {model}."
+            )
+        each = [
+            f"{mean(arm)} with {self.arm(arm)}, {compared(row)}" for arm, row in ratios.iterrows()
+        ]
+        return f"{opening} {against}; {'; and '.join(each)}; {model}."
+
+    def reading(self, ratios: pd.DataFrame, events: pd.Series) -> str:
+        """What the intervals do and do not show."""
+        plan, sentences = self.study.plan, []
+        what = "odds of an event are" if ratio_name(self._model) == "odds ratio" else "rate is"
+        for arm, row in ratios.iterrows():
+            own, reference = self.arm(arm), self.arm(plan.arms[0])
+            if empty := [self.arm(a) for a in (plan.arms[0], arm) if not events.loc[a]]:
+                text = (
+                    f"There were no {self.events} with {journal.joined(empty)}, so the ratio for "
+                    f"{own} has no interval."
+                )
+            elif np.isnan(row["p"]):
+                text = f"The data give no interval for {own}: see the warnings."
+            elif row["ratio_lower"] <= 1 <= row["ratio_upper"]:
+                text = (
+                    f"The interval for {own} includes 1: the data show no clear difference from "
+                    f"{reference}, and do not show that there is none."
+                )
+            else:
+                text = (
+                    f"The interval excludes 1: the {what} "
+                    f"{'lower' if row['ratio'] < 1 else 'higher'} with {own} than with "
+                    f"{reference}."
+                )
+            sentences.append(text)
+        if len(ratios) > 1:
+            sentences.append("No allowance is made for comparing several arms.")
+        return " ".join(
+            [
+                *sentences,
+                "A difference is an effect of the treatment only if the arms were otherwise "
+                "alike, as randomisation makes them.",
+            ]
+        )
+
+    def agreement(self, sensitivity: pd.DataFrame) -> str:
+        """Whether the models lead to the same reading."""
+        known = sensitivity.dropna()
+        if known.index.get_level_values(0).nunique() < 2:
+            return "No other model gave a ratio for these data."
+        side = (known["ratio_lower"] > 1).astype(int) - (known["ratio_upper"] < 1)
+        if (side.groupby(level=1, observed=True).nunique() > 1).any():
+            return (
+                "The models differ on whether the interval excludes 1, so the finding depends on "
+                "the model."
+            )
+        return "The models agree on whether the interval excludes 1."
+
+    def methods(self, version: str, curves: bool) -> str:
+        """A paragraph that a paper could take over."""
+        study, plan = self.study, self.study.plan
+        source = f", {_SOURCES[plan.main]}" if plan.main in _SOURCES else ""
+        unit = "cluster" if "cluster" in study.fitting else "subject"
+        others = list(study.fits)[1:]
+        method = (
+            "Ghosh and Lin (2000), which allows for death" if plan.deaths else "Nelson and Aalen"
+        )
+        sentences = [
+            f"The arms of {plan.treatment} were compared with {self.arm(plan.arms[0])} by the "
+            f"{plan.main} model{source}, {self.adjustment}.",
+            f"Each arm's adjusted mean is the model's prediction over {self.span}, averaged over "
+            "all subjects with that arm given to each.",
+            "The ratio is the model's coefficient, which need not equal the ratio of those means."
+            * has_own_ratio(self._model),
+            f"Two-sided {journal.percent(plan.level)} confidence intervals and Wald tests "
+            f"{_VARIANCES[plan.variance]}"
+            + f", with the {unit} as the independent unit." * (plan.variance != "naive")
+            + "." * (plan.variance == "naive"),
+            "Estimates use sampling weights; counts and crude rates do not."
+            * ("sample_weight" in study.fitting),
+            "Death ended a subject's time at risk." * plan.deaths,
+            f"Mean functions were estimated by the method of {method}." * (curves and plan.on_grid),
+            f"The {journal.joined(others)} model{'s' * (len(others) > 1)} served as a sensitivity "
+            "analysis." * bool(others),
+            f"Subgroups of {journal.joined(plan.subgroups)} were examined by adding an "
+            "interaction with the treatment." * bool(plan.subgroups),
+            f"The analysis used skrecur {version}.",
+        ]
+        return " ".join(filter(None, sentences))

@@ -1,0 +1,50 @@
+"""The uncertainty of sums of means under proportional rates, baseline included."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skrecur._inference.linear import among_all, scale_rows
+from skrecur._inference.rates.proportional_rates import RateFit
+from skrecur._inference.sandwich import added
+from skrecur._inference.solver import Extra
+from skrecur._inference.sums import Sums
+from skrecur._utils.typing import Array
+
+
+def rate_sums(
+    fit: RateFit, rates: Array, moments: Array, time: Array, variance: str, extra: Extra
+) -> Sums:
+    """Each sum is the strata's baselines at `time`, times its relative `rates`, sums × strata.
+
+    `moments` is its derivative in the coefficients with the baselines held fixed, and the loadings
+    of `extra` are its derivative in any further parameters.
+    """
+    state, steps, strata = fit.state(merge=False), fit.steps, np.arange(rates.shape[1])
+    sets, times = state.sets, np.full(len(strata), time[0])
+    reached = np.zeros(len(steps.time))
+    for index, share in steps.knots(strata, times):
+        counts = np.arange(len(reached)) <= index[steps.stratum]
+        reached += np.broadcast_to(share, len(strata))[steps.stratum] * counts
+    by_jump = sets.to_terms(scale_rows(reached, rates.T[steps.stratum]))
+    per_event = scale_rows(1 / state.at_risk, by_jump)
+    gradients = moments - scale_rows(state.jump, by_jump).T @ state.mean
+    # A penalty hides a coefficient that the data would let run away.
+    runaway = among_all(fit.unpenalised.runaway, fit.unpenalised.kept)[fit.kept]
+    solved = replace(extra.solved, runaway=runaway)
+    own = Sums.of(solved, np.hstack([gradients, extra.loadings]), variance, fit.support)
+    if variance == "naive":
+        influences = np.vstack([own.influences, scale_rows(np.sqrt(sets.term_weight), per_event)])
+    else:
+        rows = scale_rows(sets.row_weight, sets.at_events(per_event))
+        rows -= scale_rows(
+            state.risk, sets.accumulate(scale_rows(state.jump, per_event), state.depth)
+        )
+        factor = fit.leverage().baseline_factors() if variance == "small-sample" else None
+        influences = added(fit.problem.clusters.total(rows, factor), own.influences)
+    levels = rates * steps.read(fit.baseline, strata, times)
+    return replace(
+        own,
+        influences=influences,
+        backing=lambda weights: fit.leverage().sum_backing(weights @ levels, weights @ moments),
+    )

@@ -1,0 +1,58 @@
+"""The uncertainty of weighted sums of a model's predictions, by the delta method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skrecur._inference.solver import Solved
+from skrecur._inference.support import Backing, Support
+from skrecur._utils.typing import Array
+
+
+def square_root(covariance: Array) -> Array:
+    """A matrix whose sandwich is this covariance. Unknown variances give columns of NaN."""
+    unknown, known = np.isnan(covariance.diagonal()), np.nan_to_num(covariance)
+    scale = np.sqrt(np.maximum(known.diagonal(), 1e-300))
+    roots, vectors = np.linalg.eigh(known / scale / scale[:, None])
+    return np.where(unknown, np.nan, (vectors * np.sqrt(roots.clip(0))).T * scale)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """How some sums vary with the estimates.
+
+    Attributes
+    ----------
+    influences
+        Units × sums; their sandwich is the covariance.
+    by_cluster
+        Whether the first units are the clusters of the fit, in their order.
+    blind
+        Directions × sums: how the sums move in the directions in which the data fix nothing.
+    backing
+        What stands behind each row of a matrix of combinations of the sums.
+    """
+
+    influences: Array
+    by_cluster: bool
+    blind: Array
+    backing: Callable[[Array], Backing]
+
+    @classmethod
+    def of(
+        cls, solved: Solved, gradients: Array, variance: str, support: Callable[[], Support]
+    ) -> Self:
+        """From sums × parameters of derivatives. Any further parameters do not enter the sums."""
+        gradients = np.pad(gradients, ((0, 0), (0, solved.influences.shape[1] - len(gradients.T))))
+        naive = variance == "naive"
+        root = square_root(solved.naive_covariance) if naive else solved.influences
+        runaway = solved.runaway / max(np.abs(solved.runaway).max(initial=0.0), 1e-300)
+        blind = [gradients[:, : len(runaway)] @ runaway, gradients.T[np.isnan(root).any(axis=0)]]
+        return cls(
+            np.nan_to_num(root) @ gradients.T,
+            not naive,
+            np.vstack(blind),
+            lambda combinations: support().each(combinations @ gradients),
+        )

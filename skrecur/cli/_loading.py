@@ -1,0 +1,177 @@
+"""From flags to the data and the options of a model, and to code that reads the same."""
+
+import inspect
+import re
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+import skrecur
+from skrecur._analysis.recipe import LAYOUTS, Recipe, call
+from skrecur._analysis.roles import find_column
+from skrecur._utils import formulas
+from skrecur._utils.frames import column as column_of
+from skrecur._utils.notes import Note
+from skrecur._utils.typing import Array
+from skrecur.cli import _flags
+from skrecur.io import _limits
+from skrecur.io._formats import SheetWarning
+from skrecur.io._read import read_and_convert, warn_of_converted
+from skrecur.preprocessing import Formula
+
+# The first of these flags that is given tells the layout.
+_MARKS = {
+    "event_file": "tables",
+    "event_sheet": "tables",
+    "exposure": "counts",
+    "day": "diary",
+    "count": "panels",
+    "times": "wide",
+    "time": "log",
+    "follow_up": "wide",
+}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What the flags describe.
+
+    Attributes
+    ----------
+    modelled
+        The columns of `X` that a model is given.
+    fitting
+        The weights and the clusters, as arguments of ``fit``.
+    formula
+        The transformer of ``--formula``, if there is one.
+    time_unit
+        What the times of `y` count, if that is known.
+    code
+        Python that defines ``X``, ``y`` and the names in `fitting`.
+    """
+
+    X: pd.DataFrame
+    y: Array
+    modelled: list[str]
+    fitting: dict[str, pd.Series]
+    formula: Formula | None
+    time_unit: str | None
+    code: str
+
+
+def among(given: dict[str, Any], names: Any) -> dict[str, Any]:
+    """Some of the flags, where they are given."""
+    return {name: given[name] for name in names if name in given}
+
+
+def load(given: dict[str, Any], notes: list[Note], arm: str | None = None) -> Loaded:
+    """Read the files. `notes` holds the warnings so far, and `arm` is a further covariate."""
+    given = _with_mappings(given)
+    layout = next((name for role, name in _MARKS.items() if role in given), "intervals")
+    roles = among(given, _flags.ROLES | _flags.READING)
+    roles |= {"missing": "drop" if roles.pop("complete_cases", False) else "keep", "sort": True}
+    _check_layout(layout, roles)
+    tables, lines = _read(given, layout == "tables", arm)
+    if layout == "tables" and "event_file" not in given:
+        notes[:] = [note for note in notes if note.category is not SheetWarning]
+    for name in given.get("categorical", []):
+        tables["frame"][name] = column_of(tables["frame"], name).astype("category")
+        lines.append(f"frame[{name!r}] = frame[{name!r}].astype('category')")
+    listed = [n for key in ("covariates", "strata", "replicates") for n in given.get(key, [])]
+    listed, terms, formula = list(dict.fromkeys([arm, *listed] if arm else listed)), [], None
+    if "formula" in given:
+        header = [name for table in tables.values() for name in table.columns]
+        terms = [header[i] for i in formulas.substituted(given["formula"], header, "{}")[1]]
+        further = [name for name in listed if name not in terms or name in given.get("strata", [])]
+        formula = Formula(given["formula"], passthrough=further or None)
+    modelled, aside = list(dict.fromkeys([*listed, *terms])), among(given, ["cluster", "weight"])
+    roles["covariates"] = list(
+        dict.fromkeys([*modelled, *given.get("subgroups", []), *aside.values()])
+    )
+    X, y = Recipe(layout, roles).build(*tables.values())
+    aside = {"sample_weight" if key == "weight" else key: name for key, name in aside.items()}
+    constructor = LAYOUTS[layout][0].__name__
+    lines += [
+        f"from skrecur.events import {constructor}",
+        f"X, y = {call(constructor, *tables, **roles)}",
+    ]
+    lines += [f"{key} = X[{name!r}].to_numpy()" for key, name in aside.items()]
+    fitting = {key: X[name] for key, name in aside.items()}
+    unit = given.get("unit", "days" if "input_unit" in given or "origin" in given else None)
+    return Loaded(X, y, modelled, fitting, formula, unit, "\n".join(lines))
+
+
+def chosen_model(given: dict[str, Any], options: dict[str, Any]) -> Any:
+    """The estimator that ``--model`` names, with these options."""
+    estimator = getattr(skrecur, _flags.MODELS[given["model"]])
+    _check_accepted(options, estimator, f"--model {given['model']}")
+    return estimator(**options)
+
+
+def _with_mappings(given: dict[str, Any]) -> dict[str, Any]:
+    """Gather the pairs of flags that can be repeated."""
+    where: dict[str, list[str]] = {}
+    for name, value in given.get("where", []):
+        where.setdefault(name, []).append(value)
+    reference = dict(given.get("reference", []))
+    if len(reference) < len(given.get("reference", [])):
+        raise ValueError("--reference takes one level for each column. Quote one that has a comma.")
+    return given | {name: v for name, v in (("where", where), ("reference", reference)) if v}
+
+
+def _read(
+    given: dict[str, Any], two_tables: bool, arm: str | None
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The tables, under their names in the lines of code that read them."""
+    options = among(given, _flags.FILE_OPTIONS)
+    options |= {"text_columns": given["subject"]} if "subject" in given else {}
+    sources = {"frame": (given["file"], options)}
+    if two_tables:
+        sheet = {"sheet": given.get("event_sheet")}
+        sources["events"] = given.get("event_file", given["file"]), options | sheet
+    piped = sys.stdin.buffer.read(_limits.MOST_BYTES + 1) if given["file"] == "-" else "-"
+    # Columns take the spelling of the flags, so the output does not depend on the file's.
+    named = [name for key in _flags.COLUMN_OPTIONS for name in _flags.names_in(given.get(key))]
+    named += (terms := formulas.candidates(given.get("formula", "")))
+    tables, lines, converted = {}, ["from skrecur.io import read_table"], {}
+    for variable, (path, own) in sources.items():
+        table, converted[variable] = read_and_convert(piped if path == "-" else path, **own)
+        lines += ["# The table came from standard input: put its path here."] * (path == "-")
+        lines.append(f"{variable} = {call('read_table', repr(path), **own)}")
+        if renamed := {old: n for n in named if (old := find_column(table, n)) != n}:
+            lines.append(f"{variable} = {variable}.rename(columns={renamed!r})")
+        tables[variable] = table.rename(columns=renamed)
+        converted[variable] = [renamed.get(name, name) for name in converted[variable]]
+    if "keep_types" not in given:
+        categories = [
+            n for key in ("categorical", "reference", "strata") for n in given.get(key, [])
+        ]
+        categories += [n for n in terms if re.search(rf"\bC\(`?{re.escape(n)}\b", given["formula"])]
+        slopes = {*given.get("covariates", []), *terms} - {*categories, arm}
+        warn_of_converted(sorted(slopes.intersection(converted["frame"])))
+    return tables, lines
+
+
+def _check_layout(layout: str, roles: dict[str, Any]) -> None:
+    constructor, needed = LAYOUTS[layout]
+    if layout == "log" and "follow_up" in roles:
+        needed = ()
+    if missing := [_flags.flag(role) for role in needed if role not in roles]:
+        other = {
+            "log": ", or --follow-up",
+            "panels": ", the time of each visit; or --exposure, the time at risk of each count",
+        }
+        raise ValueError(
+            f"The {layout} layout needs {' and '.join(missing)}{other.get(layout, '')}. "
+            "See skrecur fit --help."
+        )
+    _check_accepted(roles, constructor, f"the {layout} layout")
+
+
+def _check_accepted(options: dict[str, Any], function: Any, what: str) -> None:
+    if extra := [
+        _flags.flag(name) for name in options if name not in inspect.signature(function).parameters
+    ]:
+        raise ValueError(f"{' and '.join(extra)} cannot be used with {what}.")

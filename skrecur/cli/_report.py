@@ -1,0 +1,81 @@
+"""``skrecur report``: write a comparison up as an HTML page."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from skrecur._analysis.overview import Overview
+from skrecur._analysis.report.assemble import Source, assemble
+from skrecur._analysis.report.numbers import Study
+from skrecur._analysis.report.plan import Plan
+from skrecur._utils.notes import LeftOutWarning, Note, listening
+from skrecur.cli import _flags
+from skrecur.cli._loading import among, chosen_model, load
+from skrecur.cli._printing import overview_text, printable, show
+from skrecur.cli._wording import with_flags
+from skrecur.events._array import Histories
+from skrecur.events._matching import check_weights
+
+
+def report(given: dict[str, Any], notes: list[Note]) -> str:
+    """Write the page, and give its finding. `notes` holds the warnings so far."""
+    if len(given["treatment"]) != 1:
+        raise ValueError("--treatment takes one column here: that of the arms.")
+    (arm,), output = given["treatment"], Path(given["output"])
+    files = list(among(given, ["file", "event_file"]).values())
+    if output.exists() and any(Path(name).exists() and output.samefile(name) for name in files):
+        raise ValueError(
+            f"{output} is the table itself. Give -o another name, such as report.html."
+        )
+    model, data = _model(given, arm), load(given, notes, arm)
+    unit = given.get("time_unit", data.time_unit)
+    weight = check_weights(data.fitting.get("sample_weight"), Histories.of(data.y))
+    plan = Plan.choose(
+        data.X,
+        data.y,
+        weight,
+        treatment=arm,
+        reference=None,
+        covariates=data.modelled,
+        subgroups=given.get("subgroups", []),
+        steps=[] if data.formula is None else [data.formula],
+        model=model,
+        horizon=given.get("horizon"),
+        time_unit=unit,
+        level=given["level"],
+        variance=given["variance"],
+    )
+    X = plan.prepared(data.X)
+    if not given["quiet"]:
+        overview = Overview.of(X[plan.covariates], data.y, weight, plan.categories, arm)
+        show(overview_text(overview, notes, unit), sys.stderr)
+    names = " and ".join(
+        repr(Path(name).name) if name != "-" else "standard input" for name in files
+    )
+    left_out = [note.text for note in notes if note.category is LeftOutWarning]
+    warnings = list(dict.fromkeys(note.text for note in notes if note.text not in left_out))
+    fitting = {name: values.to_numpy() for name, values in data.fitting.items()}
+    study = Study(plan, X, data.y, fitting, warnings)
+    source = Source(
+        data.code, [f"Read from {names}.", *(left_out or ["Nothing was left out."])], with_flags
+    )
+    try:
+        with listening():
+            words = among(given, ["title", "event_name", "include_subjects"])
+            result = assemble(study, source, time_unit=unit, **words)
+    finally:
+        known = {note.text for note in notes}
+        notes += [Note(text, UserWarning) for text in warnings if text not in known]
+    result.save(output)
+    return f"{printable(result.finding)}\nThe report is in {output}."
+
+
+def _model(given: dict[str, Any], arm: str) -> Any:
+    """The main model, or None to let the data decide."""
+    options = among(given, _flags.MODEL_OPTIONS.keys() - {"treatment"})
+    if "model" not in given and not options:
+        return None
+    given = {"model": "andersen-gill"} | given
+    if given["model"] == "conditional" or "segments" in options:
+        options["treatment"] = arm
+    return chosen_model(given, options)

@@ -1,0 +1,232 @@
+"""The mean number of events in each arm, adjusted for the other covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._inference.estimates import Estimates
+from skrecur._inference.hypothesis import normal_quantile, quantile_for
+from skrecur._inference.sandwich import Clusters, added, sandwich
+from skrecur._inference.sums import Sums
+from skrecur._utils.messages import check_choice, listing
+from skrecur._utils.notes import listening, warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.effects._arms import Arms, reference_grid
+from skrecur.models._base.population import Members
+from skrecur.models._base.regressed import Regressed
+from skrecur.models._base.regression import is_weak, warn_of_few
+
+
+def adjusted_means(
+    model: Any,
+    X: Covariates,
+    by: Any,
+    *,
+    horizon: float | None = None,
+    average: str = "subjects",
+    level: float = 0.95,
+    variance: str = "robust",
+) -> pd.DataFrame:
+    """Tabulate the mean events by a horizon in each arm, with ratios and differences.
+
+    The means are averages of the model's predictions. So when death ends follow-up they are those
+    of subjects who cannot die, and for `GEELogisticIntervals` they count intervals with an event.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted regression model: alone, at the end of a Pipeline, or in a refitted search.
+    X : DataFrame or array-like
+        The table that it was fitted to, before any transformer. The fit's weights and clusters
+        then apply, and each subject counts once, with the covariates that it entered with. Any
+        other table is taken as a sample of other subjects, one in each row.
+    by : str, int or list
+        The column of the arms; or several, whose combinations are the arms.
+    horizon : float, optional
+        By default that of ``predict``.
+    average : {"subjects", "lsmeans"}, default="subjects"
+        Average the predictions of all subjects, each given the arm in turn. Or, as SAS's LS-means
+        do, predict at the mean of each numeric column, and weight the levels of each other column
+        equally on the log scale.
+    level : float, default=0.95
+        The confidence level.
+    variance : {"robust", "naive", "small-sample"}, default="robust"
+        As in ``summary``. The average over subjects also allows for their being a sample.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by arm: ``mean``, ``lower`` and ``upper``; and against the first arm ``ratio``,
+        ``ratio_lower``, ``ratio_upper``, ``difference``, ``difference_lower``,
+        ``difference_upper`` and ``p``, which tests the ratio. ``attrs["horizon"]`` is the horizon.
+
+    Examples
+    --------
+    >>> from skrecur import MixedPoissonLikelihood
+    >>> from skrecur.datasets import load_cgd
+    >>> X, y = load_cgd(return_X_y=True)
+    >>> X = X[["treat", "age", "sex"]]
+    >>> model = MixedPoissonLikelihood().fit(X, y)
+    >>> adjusted_means(model, X, "treat", horizon=365.25)[["mean", "ratio"]].round(2)
+             mean  ratio
+    treat
+    placebo  1.08   1.00
+    rIFN-g   0.38   0.35
+    """
+    check_choice("average", average, ("subjects", "lsmeans"))
+    normal_quantile(level)
+    fitted = Regressed(model, X)
+    (members, counted), time = fitted.members(), fitted.horizon(horizon)
+    if not time[0] > 0:
+        raise ValueError("horizon must be after time 0.")
+    arms = Arms.of(fitted.frame.iloc[counted], by, "by")
+    arms.warn_of_followers(fitted.frame.iloc[counted])
+    # Every arm would give the same warning of a horizon beyond the data.
+    with listening() as notes:
+        means, sums, influences = _averages(
+            fitted, arms, members, counted, horizon, average == "lsmeans", variance
+        )
+    for note in dict.fromkeys(notes):
+        warn(*note)
+    table = _table(arms, means, influences, sums, level, variance)
+    table.attrs["horizon"] = float(time[0])
+    return table
+
+
+def _averages(
+    fitted: Regressed,
+    arms: Arms,
+    members: Members,
+    counted: Array,
+    horizon: float | None,
+    on_grid: bool,
+    variance: str,
+) -> tuple[Array, Sums, Array]:
+    """The arms' means, their sums, and the influences on them of both fit and subjects."""
+    subjects, size = fitted.frame.iloc[members.row], members.weight @ (1 / members.types)
+    share = members.weight / size
+    if (members.types > 1).any() and _tells_types_apart(subjects, arms, members):
+        share = share / members.types
+    base = reference_grid(subjects, share, arms, fitted.categories()) if on_grid else subjects
+    place = None if on_grid else members.row
+    observed = None if on_grid else fitted.rows(subjects, place)
+    rows = [fitted.rows(arms.set_to(base, arm), place) for arm in range(len(arms.labels))]
+    if all(other.frame.equals(rows[0].frame) for other in rows[1:]):
+        raise ValueError(
+            f"Column {arms.name!r} does not reach the model. Keep it in the pipeline's formula or "
+            "transformers."
+        )
+    encoded, each = zip(*(fitted.means(own, observed, horizon) for own in rows), strict=True)
+    predictions = np.column_stack(each)
+    with np.errstate(all="ignore"):
+        means = np.exp(np.log(predictions).mean(axis=0)) if on_grid else share @ predictions
+        slopes = np.nan_to_num(means / predictions / len(base)) if on_grid else share[:, None]
+    weights = np.broadcast_to(slopes, predictions.shape).T
+    sums = fitted.sums(list(zip(encoded, weights, strict=True)), fitted.horizon(horizon), variance)
+    influences = sums.influences
+    if not on_grid:
+        departures = share[:, None] * predictions - np.outer(
+            members.weight / members.types / size, means
+        )
+        influences = _with_sampling(sums, departures, members, variance)
+    if (lost := fitted.beyond_data(counted, rows)).any():
+        warn(
+            f"The mean of {listing(arms.labels[lost])} needs a term that could not be estimated, "
+            "as when a centre or a stratum has only one arm. It is NaN. Simplify the model, or "
+            "merge levels."
+        )
+    return np.where(lost, np.nan, means), sums, influences
+
+
+def _tells_types_apart(subjects: pd.DataFrame, arms: Arms, members: Members) -> bool:
+    """Whether the arms differ between a subject's stacked types of event, which then do not add."""
+    keys = subjects.iloc[:, arms.positions].set_axis(members.subject)
+    return bool((keys.groupby(level=0).nunique() > 1).any(axis=None))
+
+
+def _with_sampling(sums: Sums, departures: Array, members: Members, variance: str) -> Array:
+    """Add each subject's own part in the averages to its cluster's influence through the fit."""
+    if variance == "naive":
+        # The working model takes a weight for a number of independent subjects.
+        subjects = Clusters(members.subject, int(members.subject.max()) + 1)
+        return np.vstack([sums.influences, subjects.total(departures, members.weight**-0.5)])
+    known = (members.cluster >= 0) & sums.by_cluster
+    unit, own = members.cluster.copy(), len(sums.influences)
+    unit[~known] = own + pd.factorize(members.cluster[~known])[0]
+    units = Clusters(unit, max(own, int(unit.max()) + 1))
+    sampling = units.total(departures)
+    if variance == "small-sample":
+        left = 1 - units.total(members.weight) / members.weight.sum()
+        sampling = sampling / np.maximum(left, 1e-3)[:, None]
+    return added(sums.influences, sampling)
+
+
+def _table(
+    arms: Arms, means: Array, influences: Array, sums: Sums, level: float, variance: str
+) -> pd.DataFrame:
+    size = len(means)
+    against = np.eye(size)[1:] - np.eye(size)[0]
+    with np.errstate(all="ignore"):
+        # Log means, log ratios and differences, each as a combination of the means.
+        logs, per_mean = np.log(means), np.nan_to_num(1 / means, posinf=0.0)
+        scale = np.fmax(means[1:], means[0])
+        slopes = np.vstack(
+            [np.diag(per_mean), against * per_mean, np.nan_to_num(against / scale[:, None])]
+        )
+        value = np.concatenate([logs, logs[1:] - logs[0], (means[1:] - means[0]) / scale])
+    covariance = sandwich(influences @ slopes.T)
+    unknown = _unknown(arms, means, (np.abs(sums.blind @ slopes.T) > 1e-3).any(axis=0), covariance)
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    degrees = None
+    if variance != "naive" and not unknown.all():
+        backing = sums.backing(slopes)
+        if (weak := is_weak(backing, 1, variance) & ~unknown)[size : 2 * size - 1].any():
+            warn_of_few(f"the comparison of {arms.name!r}", backing.degrees[weak].min(), variance)
+        degrees = backing.degrees if variance == "small-sample" else None
+    names = list(map(str, range(len(value))))
+    rows = Estimates(names, value, covariance, covariance, np.arange(0), unknown).summary(
+        level, degrees
+    )
+    margin = (quantile_for(level, degrees) * rows["se"].to_numpy())[2 * size - 1 :] * scale
+    own, ratios = rows.iloc[:size], rows.iloc[size : 2 * size - 1]
+    difference = means[1:] - means[0]
+    compared = {
+        **{name: ratios[name] for name in ("ratio", "ratio_lower", "ratio_upper")},
+        "difference": difference,
+        "difference_lower": difference - margin,
+        "difference_upper": difference + margin,
+        "p": ratios["p"],
+    }
+    first = {"ratio": 1.0, "difference": 0.0}
+    columns = {"mean": means, "lower": own["ratio_lower"].array, "upper": own["ratio_upper"].array}
+    columns |= {name: np.append(first.get(name, np.nan), v) for name, v in compared.items()}
+    return pd.DataFrame(
+        columns, index=pd.Index(list(arms.labels), name=arms.name, tupleize_cols=False)
+    )
+
+
+def _unknown(arms: Arms, means: Array, blind: Array, covariance: Array) -> Array:
+    """Marks the log means, log ratios and differences that have no interval, and says why."""
+    size = len(means)
+
+    def spread(of_arms: Array) -> Array:
+        return np.concatenate([of_arms, *[of_arms[1:] | of_arms[0]] * 2])
+
+    missing, empty = spread(np.isnan(means)), spread(means == 0)
+    # The difference from an arm without events would leave out that arm's uncertainty.
+    blind = blind | empty
+    blind[2 * size - 1 :] |= spread(blind[:size])[2 * size - 1 :]
+    exact = ~(covariance.diagonal() > 1e-14) & ~(blind | missing)
+    if (blind & ~missing).any():
+        names = arms.labels[blind[:size]] if blind[:size].any() else arms.labels
+        warn(
+            f"The mean of {listing(names)} rests on a group without events by the horizon, or on a "
+            "single subject, so its intervals are NaN. Merge rare levels, or use score_test."
+        )
+    if exact.any():
+        warn(
+            f"Nothing shows how much the comparison of {arms.name!r} varies, so its intervals are "
+            "NaN: there are too few subjects or clusters, or the model has no term for it."
+        )
+    return missing | blind | exact

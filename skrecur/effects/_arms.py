@@ -1,0 +1,119 @@
+"""The levels of a column, and tables in which every row has one of them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils.messages import listing
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array
+from skrecur.models._base.encoding import Levels, column_name, find_columns, name_rows
+
+_MOST_NUMBERS = 20
+_MOST_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The levels that some columns take together, in the order in which a model codes them.
+
+    Attributes
+    ----------
+    codes
+        The level of each row.
+    examples
+        A row of each level, with only these columns.
+    """
+
+    name: str
+    positions: list[int]
+    labels: Array
+    codes: Array
+    examples: pd.DataFrame
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, wanted: Any, argument: str) -> Self:
+        """Find the columns that an argument names, and their levels."""
+        if not (positions := find_columns(frame, wanted, argument)):
+            raise ValueError(f"{argument} must name a column of X.")
+        levels = Levels.learn(frame, positions, name_rows)
+        labels, name = levels.labels, levels.name
+        if len(labels) < 2:
+            raise ValueError(
+                f"Column {name!r} has only the level {listing(labels)}, so there is nothing to "
+                "compare. Pass a table that has all the levels."
+            )
+        if len(labels) > _MOST_NUMBERS and any(
+            frame.dtypes.iloc[i].kind in "iuf" for i in positions
+        ):
+            raise ValueError(
+                f"{argument} names {name!r}, a number with {len(labels):,} values. Cut it into "
+                "groups with pandas.cut, or give it a categorical type."
+            )
+        codes = levels.codes(frame, name_rows, False, "")
+        first = np.unique(codes, return_index=True)[1]
+        return cls(name, positions, labels, codes, frame.iloc[first, positions])
+
+    def set_to(self, frame: pd.DataFrame, level: int | Array) -> pd.DataFrame:
+        """A copy of a table with these columns at one level, or at one for each row."""
+        result, chosen = frame.copy(deep=False), np.broadcast_to(level, len(frame))
+        for position, (_, values) in zip(self.positions, self.examples.items(), strict=True):
+            result.isetitem(position, values.iloc[chosen].set_axis(frame.index))
+        return result
+
+    def warn_of_followers(self, frame: pd.DataFrame) -> None:
+        """Warn of a number that is 0 throughout a level, as a dose or a ready-made product is."""
+        sizes = np.bincount(self.codes, minlength=len(self.labels))
+        for position, (label, values) in enumerate(frame.items()):
+            if position in self.positions or values.dtype.kind not in "biuf":
+                continue
+            zeros = np.bincount(self.codes, values.to_numpy(float, na_value=np.nan) == 0)
+            # By chance, a rare condition can be absent from a small arm.
+            surprise = (zeros.sum() / sizes.sum()) ** sizes[zeros == sizes]
+            if (surprise < 1e-5).any():
+                warn(
+                    f"Column {column_name(label, position)!r} is 0 for everyone at one level of "
+                    f"{self.name!r}, as a dose or a product with the arm is, but it was not "
+                    "changed with the arm. Make such terms inside the pipeline, with "
+                    "skrecur.preprocessing.Formula, or name both columns in by=."
+                )
+
+
+def reference_grid(
+    frame: pd.DataFrame, weight: Array, arms: Arms, categories: set[int]
+) -> pd.DataFrame:
+    """Every combination of the other categorical columns' levels, with numbers at their means."""
+    factors, centre = [], frame.iloc[:1].copy()
+    for position, (_, values) in enumerate(frame.items()):
+        if position in arms.positions or values.isna().all():
+            continue
+        if (values.dtype.kind in "iuf" and position not in categories) or _holds_numbers(values):
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
+            known = ~np.isnan(numbers)
+            centre.isetitem(position, [np.average(numbers[known], weights=weight[known])])
+        else:
+            codes = pd.factorize(values)[0]
+            first = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
+            factors.append((position, values.iloc[first]))
+    shape = [len(levels) for _, levels in factors]
+    if (size := int(np.prod(shape, dtype=float))) > _MOST_CELLS:
+        raise ValueError(
+            f"The categorical columns of X have {size:,} combinations of levels. Leave out those "
+            "that the model does not use, such as identifiers, or use average='subjects'."
+        )
+    grid = centre.iloc[np.zeros(size, dtype=np.intp)].reset_index(drop=True)
+    for (position, levels), codes in zip(factors, np.indices(shape), strict=True):
+        grid.isetitem(position, levels.iloc[codes.ravel()].set_axis(grid.index))
+    return grid
+
+
+def _holds_numbers(values: pd.Series) -> bool:
+    """Whether a column of objects, as in a mixed array, is one that the models take as numbers."""
+    return values.dtype == object and pd.api.types.infer_dtype(values) in (
+        "floating",
+        "integer",
+        "mixed-integer-float",
+        "decimal",
+    )

@@ -1,0 +1,272 @@
+"""The effect of a treatment within the levels of other columns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from skrecur._inference.hypothesis import normal_quantile
+from skrecur._inference.sandwich import Clusters
+from skrecur._utils import frames
+from skrecur._utils.messages import check_choice
+from skrecur._utils.notes import listening, warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.effects._arms import Arms
+from skrecur.events._array import Histories
+from skrecur.events._matching import by_row, check_order, check_weights
+from skrecur.models._base.encoding import column_name
+from skrecur.models._base.mean_model import VARIANCES
+from skrecur.models._base.regressed import Coded, Regressed, as_frame, unwrap
+from skrecur.models._base.sample import check_same_length
+
+ALL = "(all)"
+_RESULTS = ["ratio", "ratio_lower", "ratio_upper", "p"]
+
+
+def subgroups(
+    estimator: Any,
+    X: Covariates,
+    y: Array,
+    *,
+    treatment: Any,
+    by: Any,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    overall: bool = False,
+    level: float = 0.95,
+    variance: str = "robust",
+) -> pd.DataFrame:
+    """Tabulate the treatment's ratio within each level of some columns, and test the interactions.
+
+    For each column in turn, the model is fitted to everyone with that column and its interaction
+    with the treatment added. The baseline and the other covariates' effects are shared.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A regression model, or a Pipeline that ends in one. It is cloned, and need not be fitted.
+    X : DataFrame or array-like
+        The covariates, with the treatment and the columns of `by`.
+    y : numpy.ndarray
+        The event array.
+    treatment : str or int
+        The column of the arms. Each is compared with the first.
+    by : str, int or list
+        The columns whose levels are the subgroups. Cut a measurement into groups first.
+    sample_weight, cluster : array-like, optional
+        As in ``fit``.
+    overall : bool, default=False
+        Whether to begin with the ratio in everyone, from the model as it is given.
+    level : float, default=0.95
+        The confidence level.
+    variance : {"robust", "naive", "small-sample"}, default="robust"
+        As in ``summary``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by ``column`` and ``level``, with a row for each ``arm`` but the ``reference``.
+        ``subjects`` and ``events`` count both together, and the same with ``arm_`` and
+        ``reference_`` in front count each. Then ``ratio``, ``ratio_lower``, ``ratio_upper`` and
+        ``p``; the column's Wald test of equal ratios, as ``interaction_p`` and ``interaction_df``;
+        and a ``note`` that says why a ratio is NaN. The test leaves out such levels.
+
+    Examples
+    --------
+    >>> from skrecur import AndersenGillRate
+    >>> from skrecur.datasets import load_cgd
+    >>> X, y = load_cgd(return_X_y=True)
+    >>> X = X[["treat", "inherit", "age"]]
+    >>> table = subgroups(AndersenGillRate(), X, y, treatment="treat", by="inherit")
+    >>> table[["subjects", "events", "ratio", "interaction_p"]].round(2)
+                       subjects  events  ratio  interaction_p
+    column  level
+    inherit X-linked         86      48   0.29           0.58
+            autosomal        42      28   0.42           0.58
+    """
+    check_choice("variance", variance, VARIANCES)
+    normal_quantile(level)
+    study = _Study(estimator, X, y, treatment, sample_weight, cluster)
+    columns = [Arms.of(study.frame, column, "by") for column in frames.as_list(by)]
+    if not columns or any(own.positions == study.arms.positions for own in columns):
+        raise ValueError("by must name at least one column of X, and not the treatment.")
+    if overall:
+        everyone = np.zeros(len(study.frame), dtype=np.intp)
+        columns.insert(0, Arms(ALL, [], np.array([ALL]), everyone, pd.DataFrame()))
+    tables = {}
+    for column in columns:
+        with listening() as notes:
+            tables[column.name] = study.within(column, level, variance)
+        # A level without events is shown as such, and needs no warning.
+        explained = (tables[column.name]["note"] != "").any()
+        for text, category in dict.fromkeys(notes):
+            echo = category is ConvergenceWarning and "runs to infinity" in text
+            if text not in study.said and not (explained and echo) and "Dropped" not in text:
+                warn(f"Subgroups of {column.name!r}: {text}", category)
+    return pd.concat(tables, names=["column"])
+
+
+class _Interacted(NamedTuple):
+    """A fit, and for each level and arm but the first its log ratio as a contrast of ``coef_``."""
+
+    model: Any
+    contrasts: Array
+
+
+class _Study:
+    """The data with weight, as they reach the model, and the model fitted as it was given."""
+
+    def __init__(
+        self, estimator: Any, X: Covariates, y: Array, treatment: Any, weight: Any, cluster: Any
+    ) -> None:
+        frame, flat = as_frame(X), Histories.of(y)
+        check_same_length(frame, flat)
+        check_order(X, flat)
+        weights, cluster = check_weights(weight, flat, X), by_row(cluster, "cluster", flat, X)
+        used = weights > 0
+        self.frame, self._y, self._flat = frame[used], y[used], Histories.of(y[used])
+        self._given = {
+            "sample_weight": weights[used],
+            "cluster": None if cluster is None else np.asarray(cluster)[used],
+        }
+        self.arms = Arms.of(self.frame, treatment, "treatment")
+        self.arms.warn_of_followers(self.frame)
+        estimator = clone(getattr(estimator, "best_estimator_", estimator))
+        steps, self._model = unwrap(estimator)
+        own = X[used] if not frames.is_frame(X) and hasattr(X, "tocsr") else self.frame
+        raw = reached = own if frames.is_frame(X) or own is not self.frame else own.to_numpy()
+        for step in steps:
+            reached = step.fit_transform(reached, self._y)
+        with listening() as notes:
+            self._model.fit(reached, self._y, **self._given)
+        for note in notes:
+            warn(*note)
+        self.said = {note.text for note in notes}
+        self._fitted = fitted = Regressed(estimator, raw)
+        if len(self._model.coef_) != len(fitted.terms):
+            raise ValueError(
+                "This model has several ratios for each arm, for segments of time or for outcomes. "
+                "Use a model with one, or adjusted_means on each subgroup's own fit."
+            )
+        self._reached = as_frame(reached)
+        self._coded = fitted.coded(self._reached)
+        designs = [
+            fitted.coded(fitted.rows(self.arms.set_to(self.frame, arm)).frame).design
+            for arm in range(len(self.arms.labels))
+        ]
+        self._changes = [design - designs[0] for design in designs[1:]]
+        if not any(change.any() for change in self._changes):
+            raise ValueError(
+                f"Column {self.arms.name!r} has no coefficient in the model. Keep it among the "
+                "covariates, and out of the strata."
+            )
+
+    def _counts(self, column: Arms) -> tuple[Array, Array, Array]:
+        """For each level and arm: its subjects, its events, and the subjects of it or the first."""
+        shape, flat = (len(column.labels), len(self.arms.labels)), self._flat
+        cell = column.codes * shape[1] + self.arms.codes
+        events = np.bincount(cell, flat.count, np.prod(shape)).reshape(shape)
+        seen = np.zeros((len(flat.labels), *shape), dtype=bool)
+        seen[flat.subject, column.codes, self.arms.codes] = True
+        return seen.sum(axis=0), events.astype(int), (seen | seen[:, :, :1]).sum(axis=0)
+
+    def _interacted(self, column: Arms, events: Array) -> _Interacted:
+        """Refit with those of the levels' own and interaction terms that the model lacks."""
+        arms, size = self.arms, len(column.labels)
+        # The level that gets no terms must have events in every arm, if any level has.
+        others = np.delete(np.arange(size), np.argmax(events.min(axis=1)))
+        cells = [(level, arm) for arm in range(len(arms.labels)) for level in others]
+        block = np.zeros((len(column.codes), len(cells)))
+        for index, (level, arm) in enumerate(cells):
+            block[:, index] = (column.codes == level) & ((arms.codes == arm) | (arm == 0))
+        design, stratum = self._coded
+        new = Coded(np.hstack([design, block]), stratum).independent()[design.shape[1] :]
+        cells = [cell for cell, is_new in zip(cells, new, strict=True) if is_new]
+        names = [
+            f"{arms.name}[{arms.labels[arm]}]:" * (arm > 0)
+            + f"{column.name}[{column.labels[level]}]"
+            for level, arm in cells
+        ]
+        model = self._model
+        if cells:
+            labels = [column_name(label, i) for i, label in enumerate(self._reached.columns)]
+            X = self._reached.set_axis(labels, axis=1).reset_index(drop=True)
+            X = pd.concat([X, pd.DataFrame(block[:, new], columns=names)], axis=1)
+            model = clone(model)
+            for name, value in model.get_params().items():
+                if name.split("__")[-1] == "treatment" and value is not None:
+                    products = [n for n, (_, arm) in zip(names, cells, strict=True) if arm]
+                    model.set_params(**{name: [*frames.as_list(value), *products]})
+            model.fit(X, self._y, **self._given)
+        levels, weight = Clusters(column.codes, size), self._given["sample_weight"]
+        weight = weight * self._flat.exposure
+        mass = np.maximum(levels.total(weight), 1e-300)[:, None]
+        own = np.stack([levels.total(change, weight) / mass for change in self._changes], axis=1)
+        further = np.zeros((size, len(arms.labels), len(cells)))
+        for index, cell in enumerate(cells):
+            further[(*cell, index)] = 1.0
+        return _Interacted(model, np.concatenate([own.round(12), further[:, 1:]], axis=2))
+
+    def within(self, column: Arms, level: float, variance: str) -> pd.DataFrame:
+        """The rows of one column."""
+        subjects, events, both = self._counts(column)
+        model, contrasts = self._interacted(column, events)
+        rows, tested = [], []
+        for arm, label in enumerate(self.arms.labels[1:], 1):
+            known = []
+            for index in range(len(column.labels)):
+                pair = [0, arm]
+                note = _why_not(self.arms.labels[pair], subjects[index, pair], events[index, pair])
+                contrast, result = contrasts[index, arm - 1], dict.fromkeys(_RESULTS, np.nan)
+                if not note:
+                    found = self._estimate(model, contrast, column.labels[index], level, variance)
+                    note, result = ("not estimable", result) if found is None else ("", found)
+                known += [] if note else [contrast]
+                counts = {
+                    "subjects": both[index, arm],
+                    "events": events[index, pair].sum(),
+                    "arm_subjects": subjects[index, arm],
+                    "arm_events": events[index, arm],
+                    "reference_subjects": subjects[index, 0],
+                    "reference_events": events[index, 0],
+                }
+                names = {"index": index, "arm": label, "reference": self.arms.labels[0]}
+                rows.append(names | counts | result | {"note": note})
+            tested += [other - known[0] for other in known[1:]]
+        table = pd.DataFrame(rows).sort_values("index", kind="stable")
+        table.index = pd.Index(column.labels[table.pop("index")], dtype=object, name="level")
+        p, df = _interaction(model, np.array(tested), variance)
+        return table.assign(interaction_p=p, interaction_df=df, note=table.pop("note"))
+
+    @staticmethod
+    def _estimate(
+        model: Any, contrast: Array, name: Any, level: float, variance: str
+    ) -> dict[str, float] | None:
+        if not contrast.any() or np.isnan(model.naive_covariance_.diagonal()[contrast != 0]).any():
+            return None
+        weights = pd.DataFrame([contrast], index=[str(name)], columns=Regressed.coef_names(model))
+        return dict(model.contrast(weights, level, variance=variance).iloc[0][_RESULTS])
+
+
+def _why_not(labels: Array, subjects: Array, events: Array) -> str:
+    """Why two arms cannot be compared in a level; empty if they can."""
+    if not subjects.all():
+        return f"no subjects in {labels[subjects == 0][0]}"
+    if not events.any():
+        return "no events"
+    return "" if events.all() else f"no events in {labels[events == 0][0]}"
+
+
+def _interaction(model: Any, differences: Array, variance: str) -> tuple[float, int]:
+    """The p-value and the degrees of freedom of the test that some contrasts are all 0."""
+    if not differences.any():
+        return np.nan, 0
+    try:
+        test = model.wald_test(differences, variance=variance)
+    except ValueError as error:
+        warn(f"There is no test of interaction. {error}")
+        return np.nan, 0
+    return test.pvalue, test.df

@@ -1,0 +1,143 @@
+"""Charts of a comparison of arms."""
+
+from typing import Any
+
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import journal
+from skrecur.plots import _style as style
+from skrecur.plots._fits import mean_layers, ratio_axis
+from skrecur.plots._style import Chart
+
+_ROW = 20
+_LONGEST_LABEL = 36
+
+
+def subgroup_forest(table: pd.DataFrame, *, level: float = 0.95) -> Chart:
+    """Draw the ratios within subgroups, beside their counts and the tests of interaction.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `skrecur.effects.subgroups`.
+    level : float, default=0.95
+        The confidence level that it was made with.
+
+    Returns
+    -------
+    altair.HConcatChart
+    """
+    if not {"arm_events", "interaction_p"} <= set(getattr(table, "columns", ())):
+        raise ValueError("table must come from skrecur.effects.subgroups.")
+    data, several = _rows(table), table["arm"].nunique() > 1
+    size = {"height": _ROW * len(data)}
+    place = alt.Y("place:O", axis=None, scale=alt.Scale(domain=list(range(len(data)))))
+    base = alt.Chart(data).encode(y=place)
+
+    def texts(field: str, title: str | list[str], least: int) -> Any:
+        lines = [title] if isinstance(title, str) else title
+        width = max(least, int(6.2 * max(map(len, [*data[field].dropna(), *lines]))))
+        marks = [
+            base.transform_filter(alt.datum.heading == bold)
+            .mark_text(align="left", fontWeight="bold" if bold else "normal", color=style.INK)
+            .encode(x=alt.value(0 if bold or field != "label" else 8), text=f"{field}:N")
+            for bold in (True, False)
+        ]
+        heading = alt.Title(title, anchor="start", fontSize=11, frame="group")
+        return alt.layer(*marks).properties(width=width, title=heading, **size)
+
+    drawn = alt.Chart(data.dropna(subset="ratio")).encode(y=place)
+    ratios = alt.layer(
+        drawn.mark_rule(strokeWidth=2, color=style.BLUE).encode(
+            x=ratio_axis(data, level), x2="ratio_upper:Q"
+        ),
+        drawn.mark_square(size=50, opacity=1, color=style.BLUE).encode(x="ratio:Q"),
+        style.reference_line(x=1),
+    )
+    arm = "arm" if several else _short(table["arm"].iloc[0])
+    pair = f"{arm} / {_short(table['reference'].iloc[0])}"
+    return alt.hconcat(
+        texts("label", "Subgroup", 70),
+        texts("subjects", ["Subjects", pair], 55),
+        texts("events", ["Events", pair], 55),
+        ratios.properties(width=210, **size),
+        texts("estimate", f"Ratio ({journal.percent(level)} CI)", 100),
+        texts("test", ["Interaction", "p"], 55),
+        spacing=10,
+    ).configure_view(stroke=None)
+
+
+def _short(label: Any) -> str:
+    text = str(label)
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
+
+
+def _rows(table: pd.DataFrame) -> pd.DataFrame:
+    """A heading for each column, and then a row for each of its levels and arms."""
+    rows: list[dict[str, Any]] = []
+    several = table["arm"].nunique() > 1
+    for column, own in table.groupby(level="column", sort=False):
+        everyone = column == "(all)"
+        if not everyone:
+            test = journal.p_value(own["interaction_p"].iloc[0])
+            rows.append({"label": _short(column), "heading": True, "test": test})
+        for (_, level), row in own.iterrows():
+            ratio = row[["ratio", "ratio_lower", "ratio_upper"]].astype(float)
+            known = np.isfinite(ratio).all() and ratio.all()
+            label = "All subjects" if everyone else _short(level)
+            rows.append(
+                {
+                    "label": label + f": {_short(row['arm'])}" * several,
+                    "heading": everyone,
+                    "subjects": f"{row['arm_subjects']:,} / {row['reference_subjects']:,}",
+                    "events": f"{row['arm_events']:,} / {row['reference_events']:,}",
+                    "estimate": _short(row["note"] or journal.estimate(*[*ratio, 1.0])),
+                    **(ratio if known else ratio * np.nan),
+                }
+            )
+    data = pd.DataFrame(rows).assign(place=range(len(rows)))
+    blank = ["subjects", "events", "estimate", "test"]
+    return data.assign(**data.reindex(columns=blank).fillna(""))
+
+
+def curves_with_numbers(
+    curves: pd.DataFrame, at_risk: pd.DataFrame, time_unit: str | None, steps: bool
+) -> Chart:
+    """Mean functions above their numbers at risk, groups × times."""
+    times, names = [float(time) for time in at_risk.columns], [str(name) for name in at_risk.index]
+    scale = alt.Scale(domain=[0, float(curves["time"].max())], nice=False)
+    axis = alt.X(
+        "time:Q",
+        scale=scale,
+        axis=alt.Axis(values=times, format="~g"),
+        title=style.time_title(time_unit),
+    )
+    layers = mean_layers(curves, None, axis, "step-after" if steps else "linear")
+    numbers = pd.DataFrame(
+        {
+            "group": np.repeat(names, len(times)),
+            "time": times * len(names),
+            "number": [f"{count:,}" for count in at_risk.to_numpy().ravel()],
+        }
+    )
+    labels = alt.Axis(ticks=False, domain=False, labelPadding=24, labelLimit=140)
+    below = (
+        alt.Chart(numbers)
+        .mark_text(color=style.INK)
+        .encode(
+            x=alt.X("time:Q", scale=scale, axis=None),
+            y=alt.Y("group:N", sort=names, title=None, axis=labels),
+            text="number:N",
+        )
+        .properties(
+            width=style.WIDTH,
+            height=18 * len(names),
+            title=alt.Title("Subjects at risk", anchor="start", fontSize=11, frame="group"),
+            view=alt.ViewBackground(stroke=None),
+        )
+    )
+    return alt.vconcat(
+        alt.layer(*layers).properties(width=style.WIDTH, height=250), below, spacing=8
+    )

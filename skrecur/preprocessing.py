@@ -1,0 +1,267 @@
+"""Interactions, transforms and splines, written as a formula."""
+
+import re
+from typing import Any, Self
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import basis_spline, stateful_transform
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skrecur._utils import formulas
+from skrecur._utils.messages import check_choice, listing
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.models._base.encoding import (
+    Encoder,
+    Levels,
+    column_name,
+    find_columns,
+    name_rows,
+    read_covariates,
+)
+
+__all__ = ["Formula"]
+
+_ALIAS = "_column{}_"
+_ALIASES = re.compile(_ALIAS.format(r"(\d+)"))
+_CATEGORICAL = re.compile(rf"(?:C\()?{_ALIASES.pattern}(?:\)|,.*)?")
+
+
+@stateful_transform
+def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """As in R, a spline runs on past its range in training. Every fold has such values."""
+    return basis_spline(values, *arguments, _state=_state, **{"extrapolation": "extend"} | options)
+
+
+_CONTEXT = {"bs": _spline, "sqrt": np.sqrt, "log1p": np.log1p}
+
+
+class Formula(TransformerMixin, BaseEstimator):
+    """Make a model's columns from a formula, with formulaic.
+
+    Levels, knots and centres are learnt in `fit` and applied unchanged later. Text and categorical
+    columns are coded against their first level, as the estimators code them, and there is no
+    intercept column. The output is a DataFrame, so that summaries show names such as
+    ``treat[rIFN-g]:age``, and ``wald_test("treat:age")`` tests all the columns of that term.
+
+    A formula is Python code. Never build one from text that you do not trust.
+
+    Parameters
+    ----------
+    formula : str
+        The right-hand side, as in ``"treat * sex + bs(age, 3)"``. ``a:b`` is a product, ``a * b``
+        adds the main effects, and ``C(x)`` makes categories of a number. There are also ``log``,
+        ``sqrt``, ``I(x ** 2)``, ``center``, ``poly`` and ``bs``. Put a name with spaces or signs
+        between backticks.
+    passthrough : str or list, optional
+        Columns to hand on as they are, such as the model's strata.
+    handle_unknown : {"error", "warn"}, default="error"
+        What a level that `fit` did not see gives: an error, or a warning and the first level.
+
+    Attributes
+    ----------
+    terms_ : dict
+        The output columns of each term.
+    categories_ : dict
+        The levels of each column that is coded as categories.
+    n_features_in_ : int
+    feature_names_in_ : numpy.ndarray
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skrecur import AndersenGillRate
+    >>> from skrecur.datasets import load_cgd
+    >>> X, y = load_cgd(return_X_y=True)
+    >>> model = make_pipeline(Formula("treat * inherit + age"), AndersenGillRate()).fit(X, y)
+    >>> model[-1].summary()["coef"].round(2)
+    term
+    treat[rIFN-g]                      -1.23
+    inherit[autosomal]                  0.26
+    age                                -0.04
+    treat[rIFN-g]:inherit[autosomal]    0.35
+    Name: coef, dtype: float64
+    """
+
+    def __init__(
+        self, formula: str, *, passthrough: Any = None, handle_unknown: str = "error"
+    ) -> None:
+        self.formula = formula
+        self.passthrough = passthrough
+        self.handle_unknown = handle_unknown
+
+    def fit(self, X: Covariates, y: Any = None) -> Self:
+        """Learn the levels and the constants of the transforms.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The columns of an array are called ``x0``, ``x1`` and so on.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Covariates, y: Any = None) -> pd.DataFrame:
+        """Do `fit` and `transform` in one pass."""
+        check_choice("handle_unknown", self.handle_unknown, ("error", "warn"))
+        if not isinstance(self.formula, str) or not self.formula.strip(" ~"):
+            raise ValueError("formula must be text that names columns, as in 'treat * sex + age'.")
+        frame = read_covariates(self, X, reset=True)
+        self._inputs = names = [column_name(label, i) for i, label in enumerate(frame.columns)]
+        text, self._used = formulas.substituted(self.formula, names, _ALIAS)
+        self._passed = find_columns(frame, self.passthrough, "passthrough")
+        groups = Encoder(frame, sorted(set(range(len(names))) - set(self._used)), name_rows).groups
+        texts = [i for i in self._used if groups[names[i]] != [names[i]]]
+        self._levels = {i: Levels.learn(frame, [i], name_rows).labels for i in texts}
+        self.categories_: dict[str, list[Any]] = {}
+        matrix = self._evaluate(text, self._data(frame))
+        self._spec = spec = matrix.model_spec
+        readable = {}
+        for factor, (_, state) in spec.encoder_state.items():
+            if "categories" in state and (column := _CATEGORICAL.fullmatch(factor)):
+                self.categories_[names[int(column[1])]] = list(state["categories"])
+                readable[factor] = _ALIAS.format(column[1])
+            if len(state.get("categories", "..")) < 2:
+                raise ValueError(
+                    f"{self._plain(factor)!r} has one level. Take it out of the formula."
+                )
+        self.terms_ = {
+            self._name(str(term), readable): [self._name(own, readable) for own in columns]
+            for term, _, columns in spec.structure
+            if columns != ["Intercept"]
+        }
+        outputs = self.get_feature_names_out()
+        if (twice := pd.Index(outputs).duplicated()).any():
+            raise ValueError(
+                f"The formula gives {listing(outputs[twice])} twice. Keep one of each."
+            )
+        result = self._finish(matrix, frame)
+        self._check_learnt(frame, result)
+        return result
+
+    def transform(self, X: Covariates) -> pd.DataFrame:
+        """Make the columns.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            With the columns that `fit` had.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        check_is_fitted(self, "terms_")
+        return self._transform(read_covariates(self, X, reset=False))
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Give the names of the output columns."""
+        check_is_fitted(self, "terms_")
+        made = [name for columns in self.terms_.values() for name in columns]
+        return np.array([*made, *(self._inputs[i] for i in self._passed)], dtype=object)
+
+    def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self._finish(self._evaluate(self._spec, self._data(frame)), frame)
+
+    def _plain(self, text: str) -> str:
+        return _ALIASES.sub(lambda alias: self._inputs[int(alias[1])], text)
+
+    def _name(self, text: str, readable: dict[str, str]) -> str:
+        for factor in sorted(readable, key=len, reverse=True):
+            text = text.replace(factor, readable[factor])
+        return self._plain(re.sub(r"(?<=[_)])\[T\.", "[", text))
+
+    def _data(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns that are used, under names that are safe as code."""
+        columns = {}
+        for position in self._used:
+            name, values = self._inputs[position], frame.iloc[:, position].reset_index(drop=True)
+            if (missing := values.isna().to_numpy()).any():
+                raise ValueError(
+                    f"Column {name!r} of X has missing values for {name_rows(missing)}. Fill them "
+                    "in, or leave out incomplete subjects with missing='drop' in the constructor."
+                )
+            levels = self._levels.get(position, self.categories_.get(name))
+            if levels is not None:
+                values = self._known(name, values, list(levels))
+            if position in self._levels:
+                values = pd.Series(pd.Categorical(values.astype(object), categories=levels))
+            else:
+                whole = values.dtype.kind in "biu"
+                # Small whole types would overflow in a square.
+                values = pd.Series(values.to_numpy(np.int64 if whole else float))
+            columns[_ALIAS.format(position)] = values
+        return pd.DataFrame(columns, index=range(len(frame)))
+
+    def _known(self, name: str, values: pd.Series, levels: list[Any]) -> pd.Series:
+        if (known := values.isin(levels)).all():
+            return values
+        problem = (
+            f"Column {name!r} has levels that fit did not see: "
+            f"{listing(list(values[~known].unique()))}."
+        )
+        if self.handle_unknown == "error":
+            raise ValueError(
+                f"{problem} Use one of {listing(levels, 20)}, or set handle_unknown='warn'."
+            )
+        warn(f"{problem} They are treated as the first level, {levels[0]!r}.")
+        return values.astype(object).where(known, levels[0]).infer_objects()
+
+    def _evaluate(self, spec: Any, data: pd.DataFrame) -> Any:
+        try:
+            if isinstance(spec, str):
+                parsed = formulaic.Formula(spec)
+                if not isinstance(parsed, formulaic.SimpleFormula):
+                    raise ValueError("Give only the terms, without '~' or '|': y holds the events.")
+                spec = formulaic.ModelSpec(formula=parsed, na_action="ignore", output="numpy")
+            with np.errstate(all="ignore"):
+                return spec.get_model_matrix(data, context=_CONTEXT)
+        except (FormulaicError, SyntaxError, TypeError) as error:
+            # The later lines repeat the formula, in a terminal's colours.
+            reason = self._plain(str(error).split("\n")[0])
+            raise ValueError(
+                f"The formula {self.formula!r} cannot be used. {reason} The columns are "
+                f"{listing(self._inputs, 20)}; put a name with spaces or signs between backticks."
+            ) from error
+
+    def _finish(self, matrix: Any, frame: pd.DataFrame) -> pd.DataFrame:
+        values = np.asarray(matrix, dtype=float)[
+            :, np.array(self._spec.column_names) != "Intercept"
+        ]
+        names = self.get_feature_names_out()
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(
+                f"The formula's {names[bad.any(axis=0).argmax()]!r} is not finite for "
+                f"{name_rows(bad.any(axis=1))}. For the log of a count, write log(1 + x)."
+            )
+        result = pd.DataFrame(values, index=frame.index, columns=names[: values.shape[1]])
+        for position in self._passed:
+            result[self._inputs[position]] = frame.iloc[:, position].array
+        return result
+
+    def _check_learnt(self, frame: pd.DataFrame, result: pd.DataFrame) -> None:
+        """Refuse a term whose value in one row depends on the others, as x - x.mean() does."""
+        for term, columns in self.terms_.items():
+            if "(" in term and columns and re.search(r"\.\w+\(|\b(lag|len|sum|max|min)\(", term):
+                row = [int(result[columns[0]].abs().to_numpy().argmax())]
+                try:
+                    same = np.allclose(
+                        self._transform(frame.iloc[row])[columns], result[columns].iloc[row]
+                    )
+                except ValueError:
+                    same = False
+                if not same:
+                    raise ValueError(
+                        f"The term {term!r} depends on the other rows, so it would change its "
+                        "meaning in predict. Use center(x) or scale(x), or write the number."
+                    )

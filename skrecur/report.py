@@ -1,0 +1,123 @@
+"""A report of a comparison, as one HTML page."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skrecur._analysis.comparison import collecting
+from skrecur._analysis.report.assemble import Report, Source, assemble
+from skrecur._analysis.report.numbers import Study
+from skrecur._analysis.report.plan import Plan
+from skrecur._utils import frames
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Histories
+from skrecur.events._matching import by_row, check_order, check_weights
+from skrecur.models._base.regressed import as_frame
+from skrecur.models._base.sample import check_same_length
+
+__all__ = ["Report", "report"]
+
+
+def report(
+    X: Covariates,
+    y: Array,
+    *,
+    treatment: str,
+    reference: Any = None,
+    covariates: Any = None,
+    model: Any = None,
+    subgroups: Any = None,
+    horizon: float | None = None,
+    sample_weight: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    level: float = 0.95,
+    variance: str = "robust",
+    title: str | None = None,
+    event_name: str = "events",
+    time_unit: str | None = None,
+    include_subjects: bool = False,
+) -> Report:
+    """Compare the arms of a study, and write the result up.
+
+    The page has the finding, what was read, crude and adjusted rates, the mean functions, other
+    models, checks, warnings, a methods paragraph and code. It opens without a network.
+
+    Parameters
+    ----------
+    X : DataFrame
+        The treatment, the covariates and any subgroups.
+    y : numpy.ndarray
+        The event array.
+    treatment : str
+        The column of the arms. It is taken as categories, whatever its type.
+    reference : label, optional
+        The arm that the others are compared with. By default the first of a categorical column;
+        in any other, the arm that is named like a placebo or a control, or else the first in order.
+    covariates : str or list, optional
+        The columns to adjust for; by default all.
+    model : estimator, optional
+        The model of the finding, or a Pipeline that ends in it, whose transformers then serve the
+        other models too. It is cloned. By default `AndersenGillRate`; `PanelQuasiLikelihood` if
+        visits differ between subjects; and `MixedPoissonLikelihood` for one count per subject.
+    subgroups : str or list, optional
+        Columns for a forest plot, from `skrecur.effects.subgroups`.
+    horizon : float, optional
+        That of the adjusted means. By default the model's own; or a year, if `time_unit` says how
+        long that is and a tenth of every arm reaches it; or else a round time that they reach.
+    sample_weight, cluster : array-like, optional
+        As in ``fit``.
+    level : float, default=0.95
+        The confidence level.
+    variance : {"robust", "naive", "small-sample"}, default="robust"
+        As in ``summary``.
+    title : str, optional
+        The heading of the page.
+    event_name : str, default="events"
+        What to call the events, in the plural.
+    time_unit : str, optional
+        What the times of `y` count, such as "days".
+    include_subjects : bool, default=False
+        Whether the page lists each subject's counts, and names subjects in its warnings.
+
+    Returns
+    -------
+    Report
+        Write it to a file with ``save``.
+    """
+    if not frames.is_frame(X) or not all(isinstance(name, str) for name in X.columns):
+        raise ValueError("A report needs X as a DataFrame with named columns.")
+    frame, flat = as_frame(X), Histories.of(y)
+    check_same_length(frame, flat)
+    with collecting() as notes:
+        check_order(X, flat)
+        weight, cluster = check_weights(sample_weight, flat, X), by_row(cluster, "cluster", flat, X)
+    plan = Plan.choose(
+        frame,
+        y,
+        weight,
+        treatment=treatment,
+        reference=reference,
+        covariates=None if covariates is None else frames.as_list(covariates),
+        subgroups=frames.as_list(subgroups),
+        steps=[],
+        model=model,
+        horizon=horizon,
+        time_unit=time_unit,
+        level=level,
+        variance=variance,
+    )
+    fitting = {} if sample_weight is None else {"sample_weight": weight}
+    fitting |= {} if cluster is None else {"cluster": np.asarray(cluster)}
+    result = assemble(
+        Study(plan, plan.prepared(frame), y, fitting, notes),
+        Source(f"# {', '.join(['X', 'y', *fitting])}: as they were given to the report."),
+        title=title,
+        event_name=event_name,
+        time_unit=time_unit,
+        include_subjects=include_subjects,
+    )
+    for text in result.warnings:
+        warn(text)
+    return result
