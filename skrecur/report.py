@@ -65,7 +65,7 @@ def report(
         Columns for a forest plot, from `skrecur.effects.subgroups`.
     horizon : float, optional
         That of the adjusted means. By default the model's own; or a year, if `time_unit` says how
-        long that is and a tenth of every arm reaches it; or else a round time that they reach.
+        long that is and a twentieth of every arm reach it; or else a round time that a tenth reach.
     sample_weight, cluster : array-like, optional
         As in ``fit``.
     level : float, default=0.95

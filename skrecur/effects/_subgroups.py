@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from skrecur._inference.hypothesis import normal_quantile
 from skrecur._inference.sandwich import Clusters
@@ -100,13 +99,20 @@ def subgroups(
     for column in columns:
         with listening() as notes:
             tables[column.name] = study.within(column, level, variance)
-        # A level without events is shown as such, and needs no warning.
-        explained = (tables[column.name]["note"] != "").any()
         for text, category in dict.fromkeys(notes):
-            echo = category is ConvergenceWarning and "runs to infinity" in text
-            if text not in study.said and not (explained and echo) and "Dropped" not in text:
+            if text not in study.said and not _is_shown(text, tables[column.name]):
                 warn(f"Subgroups of {column.name!r}: {text}", category)
     return pd.concat(tables, names=["column"])
+
+
+def _is_shown(warning: str, table: pd.DataFrame) -> bool:
+    """Whether the table's notes say all that a warning of the larger model would."""
+    noted = table["note"] != ""
+    if "runs to infinity" in warning:
+        return bool(noted.any())
+    if "occurs in only one" in warning:
+        return bool((table.loc[~noted, ["arm_subjects", "reference_subjects"]] > 1).all(axis=None))
+    return warning.startswith("Dropped")
 
 
 class _Interacted(NamedTuple):

@@ -38,7 +38,7 @@ def subgroup_forest(table: pd.DataFrame, *, level: float = 0.95) -> Chart:
 
     def texts(field: str, title: str | list[str], least: int) -> Any:
         lines = [title] if isinstance(title, str) else title
-        width = max(least, int(6.2 * max(map(len, [*data[field].dropna(), *lines]))))
+        width = max(least, 8 + int(6.6 * max(map(len, [*data[field].dropna(), *lines]))))
         marks = [
             base.transform_filter(alt.datum.heading == bold)
             .mark_text(align="left", fontWeight="bold" if bold else "normal", color=style.INK)
@@ -62,7 +62,7 @@ def subgroup_forest(table: pd.DataFrame, *, level: float = 0.95) -> Chart:
         texts("label", "Subgroup", 70),
         texts("subjects", ["Subjects", pair], 55),
         texts("events", ["Events", pair], 55),
-        ratios.properties(width=210, **size),
+        ratios.properties(width=190, **size),
         texts("estimate", f"Ratio ({journal.percent(level)} CI)", 100),
         texts("test", ["Interaction", "p"], 55),
         spacing=10,
@@ -111,7 +111,7 @@ def curves_with_numbers(
     axis = alt.X(
         "time:Q",
         scale=scale,
-        axis=alt.Axis(values=times, format="~g"),
+        axis=alt.Axis(values=times, format=",.10~r"),
         title=style.time_title(time_unit),
     )
     layers = mean_layers(curves, None, axis, "step-after" if steps else "linear")

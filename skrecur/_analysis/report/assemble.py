@@ -144,7 +144,9 @@ def assemble(
 
 def _caution(warnings: int, concerns: int) -> str:
     parts = [
-        counted(n, noun) for n, noun in ((concerns, "marked check"), (warnings, "warning")) if n
+        counted(n, noun).removeprefix("1 ")
+        for n, noun in ((concerns, "marked check"), (warnings, "warning"))
+        if n
     ]
     return f"Before you quote this, read the {journal.joined(parts)} below." if parts else ""
 

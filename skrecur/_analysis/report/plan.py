@@ -180,15 +180,16 @@ def _arms(values: pd.Series, reference: Any) -> list[Any]:
 
 
 def _usual_horizon(flat: Histories, arm: pd.Series, time_unit: str | None) -> float:
-    """A year, or else a round time, that a tenth of every arm reaches."""
+    """A year if a twentieth of every arm reaches it; or else a round time that a tenth reach."""
     end = grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
     ends = pd.DataFrame(
         {"arm": arm.to_numpy(), "subject": flat.subject, "end": end}
     ).drop_duplicates()
     ends = ends[ends["end"] > 0]
-    reached = float(ends.groupby("arm")["end"].quantile(0.9, interpolation="higher").min())
-    if reached >= (year := YEAR.get(time_unit or "", np.inf)):
+    by_arm, year = ends.groupby("arm")["end"], YEAR.get(time_unit or "", np.inf)
+    if by_arm.quantile(0.95, interpolation="higher").min() >= year:
         return year
+    reached = float(by_arm.quantile(0.9, interpolation="higher").min())
     if (ends["end"] == reached).mean() > 0.3:
         return reached
     step = 10.0 ** (np.floor(np.log10(reached)) - 1)
