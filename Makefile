@@ -47,6 +47,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.tables
 	$(BIN)/python -m benchmarks.files
 	$(BIN)/python -m benchmarks.small_samples
+	$(BIN)/python -m benchmarks.effects
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -57,6 +58,7 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.intervals
 	$(BIN)/python -m validation.diaries
 	$(BIN)/python -m validation.small_samples
+	$(BIN)/python -m validation.effects
 	$(BIN)/python -m validation.traps
 
 $(BIN)/python:

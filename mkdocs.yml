@@ -27,6 +27,7 @@ nav:
       - data.md
       - files.md
       - choosing.md
+      - reporting.md
       - standard-errors.md
       - r-and-sas.md
   - Tutorials:

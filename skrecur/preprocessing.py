@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._utils import formulas
+from skrecur._utils import formulas, frames
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
@@ -82,7 +82,7 @@ class Formula(TransformerMixin, BaseEstimator):
     >>> model[-1].summary()["coef"].round(2)
     term
     treat[rIFN-g]                      -1.23
-    inherit[autosomal]                  0.26
+    inherit[autosomal]                  0.28
     age                                -0.04
     treat[rIFN-g]:inherit[autosomal]    0.35
     Name: coef, dtype: float64
@@ -195,7 +195,10 @@ class Formula(TransformerMixin, BaseEstimator):
             if levels is not None:
                 values = self._known(name, values, list(levels))
             if position in self._levels:
-                values = pd.Series(pd.Categorical(values.astype(object), categories=levels))
+                codes, seen = frames.levels([values])
+                codes = frames.positions(seen, self._levels[position])[codes]
+                labels = pd.Index(self._levels[position], dtype=object, tupleize_cols=False)
+                values = pd.Series(pd.Categorical.from_codes(codes, labels))
             else:
                 whole = values.dtype.kind in "biu"
                 # Small whole types would overflow in a square.
@@ -215,7 +218,7 @@ class Formula(TransformerMixin, BaseEstimator):
                 f"{problem} Use one of {listing(levels, 20)}, or set handle_unknown='warn'."
             )
         warn(f"{problem} They are treated as the first level, {levels[0]!r}.")
-        return values.astype(object).where(known, levels[0]).infer_objects()
+        return pd.Series(np.where(known, values.to_numpy(object), levels[0]), dtype=object)
 
     def _evaluate(self, spec: Any, data: pd.DataFrame) -> Any:
         try:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from skrecur._inference.hypothesis import normal_quantile
 from skrecur._inference.sandwich import Clusters
@@ -83,8 +84,8 @@ def subgroups(
     >>> table[["subjects", "events", "ratio", "interaction_p"]].round(2)
                        subjects  events  ratio  interaction_p
     column  level
-    inherit X-linked         86      48   0.29           0.58
-            autosomal        42      28   0.42           0.58
+    inherit X-linked         86      46   0.29           0.58
+            autosomal        42      30   0.42           0.58
     """
     check_choice("variance", variance, VARIANCES)
     normal_quantile(level)
@@ -100,9 +101,13 @@ def subgroups(
         with listening() as notes:
             tables[column.name] = study.within(column, level, variance)
         for text, category in dict.fromkeys(notes):
-            if text not in study.said and not _is_shown(text, tables[column.name]):
+            if (text, category) not in study.notes and not _is_shown(text, tables[column.name]):
                 warn(f"Subgroups of {column.name!r}: {text}", category)
-    return pd.concat(tables, names=["column"])
+    table = pd.concat(tables, names=["column"])
+    for text, category in study.notes:
+        if not (category is ConvergenceWarning and _is_shown(text, table)):
+            warn(text, category)
+    return table
 
 
 def _is_shown(warning: str, table: pd.DataFrame) -> bool:
@@ -146,11 +151,8 @@ class _Study:
         raw = reached = own if frames.is_frame(X) or own is not self.frame else own.to_numpy()
         for step in steps:
             reached = step.fit_transform(reached, self._y)
-        with listening() as notes:
+        with listening() as self.notes:
             self._model.fit(reached, self._y, **self._given)
-        for note in notes:
-            warn(*note)
-        self.said = {note.text for note in notes}
         self._fitted = fitted = Regressed(estimator, raw)
         if len(self._model.coef_) != len(fitted.terms):
             raise ValueError(

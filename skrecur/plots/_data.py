@@ -147,7 +147,7 @@ def balance(
         bars = alt.Chart(shares.groupby("group").head(20).reset_index()).mark_bar()
         return style.finish(
             bars.encode(
-                x=alt.X("value:N", title=name, axis=alt.Axis(labelAngle=0)),
+                x=alt.X("value:N", title=style.plain(name), axis=alt.Axis(labelAngle=0)),
                 xOffset=alt.XOffset("group:N", sort=names),
                 y=alt.Y("share:Q", title="Share of the arm", axis=style.PERCENT),
                 color=colours,
@@ -178,7 +178,7 @@ def balance(
         lines.encode(
             x=alt.X(
                 "value:Q",
-                title=titles[0],
+                title=style.plain(titles[0]),
                 axis=alt.Axis(tickCount=7),
                 scale=alt.Scale(zero=covariate is None),
             ),

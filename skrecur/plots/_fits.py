@@ -201,7 +201,7 @@ def correction(
     )
     return style.finish(
         base.mark_area(opacity=0.16).encode(
-            y=alt.Y("lower:Q", title=f"Log rate ratio of {column}"), y2="upper:Q"
+            y=alt.Y("lower:Q", title=style.plain(f"Log rate ratio of {column}")), y2="upper:Q"
         ),
         base.mark_line().encode(y="coef:Q"),
     )
@@ -246,7 +246,7 @@ def residuals(
     groups = data.groupby((data["value"].rank(method="min", pct=True) * 10).apply(np.ceil))
     means, margin = groups.mean(), 1.96 * groups["residual"].sem()
     means = means.assign(lower=means["residual"] - margin, upper=means["residual"] + margin)
-    x = alt.X("value:Q", title=title, scale=alt.Scale(zero=False))
+    x = alt.X("value:Q", title=style.plain(title), scale=alt.Scale(zero=False))
     y_axis = alt.Y("residual:Q", title="Observed less expected events")
     summary = alt.Chart(means).encode(x=x)
     return style.finish(
@@ -304,7 +304,7 @@ def study_results(
     axis = alt.Axis(format="" if measure == "bias" else ".0%", tickCount=6)
     x = alt.X(
         "lower:Q",
-        title=title or titles[measure],
+        title=style.plain(title or titles[measure]),
         axis=axis,
         scale=alt.Scale(zero=measure != "coverage", padding=8),
     )

@@ -34,14 +34,19 @@ def colour(field: str, labels: Iterable[Any], title: str | None = None) -> alt.C
     return alt.Color(
         f"{field}:N",
         scale=scale,
-        title=title,
+        title=None if title is None else plain(title),
         legend=key if len(domain) > 1 else None,
     )
 
 
+def plain(title: Any) -> str:
+    """The user's text as the title of a field, which Vega-Lite puts in an expression unescaped."""
+    return " ".join(str(title).replace("\\", "\u29f5").split())
+
+
 def time_title(unit: str | None, what: str = "Time") -> str:
     """The title of a time axis."""
-    return f"{what} ({unit or 'units of the data'})"
+    return plain(f"{what} ({unit or 'units of the data'})")
 
 
 def reference_line(**position: float) -> alt.Chart:

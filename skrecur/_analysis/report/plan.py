@@ -82,6 +82,8 @@ class Plan:
         crossover = (arm.groupby(flat.subject).nunique() > 1).any()
         if not crossover and np.isnan(y["baseline_count"]).all():
             suitable.pop("Conditional", None)
+        if not on_grid:
+            suitable.pop("Logistic GEE (odds)", None)
         if flat.is_panel and len(flat.spans.row) <= len(flat.labels):
             suitable = {
                 n: suitable[n] for n in ("Negative binomial", "Conditional") if n in suitable

@@ -156,6 +156,8 @@ class Regressed:
         try:
             design, stratum = self.coded(self._reaching(self.frame[used]))
         except ValueError:
+            if used.all():
+                raise
             return None
         given, near = fingerprint(design) + stratum, 1e-12 * np.abs(fitted).max()
         if np.allclose(given, fitted, rtol=0, atol=near):

@@ -1,0 +1,233 @@
+import html
+import re
+import shlex
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import skrecur
+from skrecur import datasets, events
+from skrecur._analysis.report.words import without_subjects
+from skrecur._utils import journal
+from skrecur._utils.notes import listening
+from skrecur.cli import main
+from skrecur.report import report
+from skrecur.simulate import make_trial
+from tests.helpers import CASES
+
+pytestmark = pytest.mark.slow
+CGD = "--subject id --start tstart --stop tstop --event status --treatment treat"
+SECTIONS = "finding read rates curves sensitivity checks warnings methods code".split()
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.attributes, self.texts = set(), [], []
+        self.feed(source)
+        self.text = " ".join(self.texts)
+        self.code = html.unescape(re.search("<code>(.*)</code>", source, re.S)[1])
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+    def run(self, **names):
+        """Run the page's code, and find its numbers on the page."""
+        with listening():
+            exec(self.code, names)
+        for row in names["means"].itertuples():
+            assert journal.estimate(row.mean, row.lower, row.upper) in self.texts
+        for row in names["sensitivity"].itertuples():
+            assert journal.estimate(row.ratio, row.ratio_lower, row.ratio_upper, 1) in self.texts
+        return names
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    frame = datasets.load_cgd().frame
+    frame.assign(weight=frame["id"] % 3, pair=frame["id"] // 2).to_csv("cgd.csv", index=False)
+
+    def run(line):
+        status = main(["report", *shlex.split(line), "-o", "out.html"])
+        return None if status else Page(
+            (tmp_path / "out.html").read_text("utf-8")
+        ), *capsys.readouterr()
+
+    return run
+
+
+def test_the_cgd_trial(command):
+    flags = (
+        "--covariates age,sex --model negative-binomial --time-unit days --event-name infections"
+    )
+    page, output, errors = command(f"cgd.csv {CGD} {flags}")
+    finding = (
+        "Over 365.25 days, the mean number of infections per subject was 0.38 with rIFN-g against "
+        "1.08 with placebo (the reference): rate ratio 0.35 (95% CI 0.19 to 0.65; p < 0.001), by "
+        "the "
+        "negative binomial model adjusted for age and sex."
+    )
+    assert finding in page.texts and finding in output and "warning" not in errors
+    assert [v for k, v in page.attributes if k == "id" and v in SECTIONS] == SECTIONS
+    assert "svg" in page.tags and not page.tags & {"script", "link", "img"}
+    assert not [value for _, value in page.attributes if "//" in (value or "")]
+    assert_allclose(page.run()["means"]["mean"], [1.07929277, 0.380303998], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--formula 'treat * INHERIT + bs(age, 3)' --strata propylac --subgroups sex --level 0.9",
+        "--weight weight --cluster pair --variance small-sample --reference treat=rIFN-g",
+        "--model gee-logistic --intervals 100 --partial drop --covariates age --horizon 300",
+        "--model bridge --covariates age --reliability age=0.9 --variance naive",
+    ],
+)
+def test_the_code_gives_the_numbers_of_combined_options(command, flags):
+    assert len(command(f"cgd.csv {CGD} {flags}")[0].run()["sensitivity"]) >= 3
+
+
+def test_two_sheets_with_deaths(command):
+    pytest.importorskip("openpyxl")
+    page, _, _ = command(
+        f"{shlex.quote(str(CASES / 'trial' / 'two_sheets.xlsx'))} --sheet Patients --event-sheet "
+        "Events "
+        "--subject 'patient no' --time 'Event date' --follow-up 'End of study date' "
+        "--origin 'Randomisation date' --terminal 'Died on study' --treatment Arm"
+    )
+    names = page.run()
+    assert_allclose(np.log(names["means"].loc["Active", "ratio"]), -0.3018135, rtol=1e-6)
+    assert "do not show that there is none" in page.text and "cannot die" in page.text
+
+
+def test_the_table_is_never_overwritten(command, capsys):
+    assert main(["report", "cgd.csv", *CGD.split(), "-o", "cgd.csv"]) == 1
+    assert "is the table itself" in capsys.readouterr().err
+
+
+def test_a_formula_in_fit(command, capsys):
+    flags = [
+        *CGD.split()[:-2],
+        "--formula",
+        "treat * inherit + age",
+        "--reference",
+        "inherit=X-linked",
+    ]
+    assert main(["fit", "cgd.csv", *flags]) == 0
+    assert re.search(
+        r"treat\[rIFN-g\]:inherit\[autosomal\] +0.3534 +0.6376", capsys.readouterr().out
+    )
+
+
+def irregular():
+    X, y = make_trial(120, control_mean=3, rate_ratio=0.6, random_state=0)
+    ends = np.random.default_rng(0).uniform(0.3, 0.7, 120)
+    rows = [
+        (i, arm, stop, int(((np.array(times) > start) & (np.array(times) <= stop)).sum()))
+        for i, (arm, times, end) in enumerate(zip(X["treatment"], y["times"], ends, strict=True))
+        for start, stop in ((0, end), (end, 1))
+    ]
+    return pd.DataFrame(rows, columns=["id", "arm", "stop", "count"])
+
+
+@pytest.mark.parametrize(
+    ("data", "model", "phrase"),
+    [
+        (
+            lambda: datasets.load_epilepsy(return_X_y=True),
+            "Andersen–Gill",
+            "within-subject rate ratio",
+        ),
+        (lambda: datasets.load_bladder(return_X_y=True), "Andersen–Gill", "depends on the model"),
+        (
+            lambda: events.from_panels(
+                irregular(), subject="id", stop="stop", count="count", covariates=["arm"]
+            ),
+            "panel quasi-likelihood",
+            "with arm = 0 (the reference)",
+        ),
+        (
+            lambda: events.from_counts(
+                irregular()[::2], count="count", exposure="stop", covariates=["arm"]
+            ),
+            "negative binomial",
+            "None can be drawn",
+        ),
+    ],
+)
+def test_each_kind_of_data_gets_its_model_without_a_warning(data, model, phrase):
+    X, y = data()
+    result = report(X, y, treatment=X.columns[0])
+    page = Page(result.html)
+    assert f"by the {model} model" in result.finding and phrase in page.text
+    assert_allclose(page.run(X=X, y=y)["sensitivity"], result.sensitivity)
+
+
+def test_a_pipeline_is_written_down_with_its_imports():
+    X, y = datasets.load_cgd(return_X_y=True)
+    coding = make_column_transformer((StandardScaler(), ["age"]), ("passthrough", ["treat"]))
+    coding.set_output(transform="pandas")
+    result = report(
+        X, y, treatment="treat", model=make_pipeline(coding, skrecur.GEEPoissonCounts())
+    )
+    assert_allclose(Page(result.html).run(X=X, y=y)["means"], result.means)
+
+
+def test_the_users_text_stays_text():
+    odd = "<script>alert(1)</script> '\"\\ {{ 1/0 }} datum.x\n</code>"
+    X, y = datasets.load_cgd(return_X_y=True)
+    X = pd.DataFrame(
+        {
+            odd: X["treat"].cat.rename_categories(["<b>", odd]),
+            f"{odd}2": X["sex"].cat.rename_categories(["<i>", odd]),
+        }
+    )
+    result = report(
+        X, y, treatment=odd, subgroups=f"{odd}2", title=odd, event_name=odd, time_unit=odd
+    )
+    page = Page(result.html)
+    assert not page.tags & {"script", "b", "i"} and odd in page.texts
+    assert_allclose(page.run(X=X, y=y)["means"], result.means)
+
+
+def test_subjects_appear_only_on_request(command):
+    frame = pd.read_csv("cgd.csv")
+    frame.assign(
+        id="P-" + frame["id"].astype(str) + "x", age=frame["age"].where(frame["id"] > 2)
+    ).to_csv("cgd.csv", index=False)
+    line = f"cgd.csv {CGD} --covariates age --complete-cases"
+    page, _, errors = command(line)
+    assert "P-1x" in errors and not re.search(r"P-\d+x", page.text) and "2 subjects" in page.text
+    assert "P-100x" in command(f"{line} --include-subjects")[0].texts
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("for subjects 3, 7, 9 and 1,200 more. Fill", "for 1,203 subjects. Fill"),
+        ("""of subjects "O'Neil, 3", 'b'.""", "of 2 subjects."),
+        ("for subject ('site', 4), so", "for 1 subject, so"),
+    ],
+)
+def test_named_subjects_are_counted(text, expected):
+    assert without_subjects(text) == expected
+
+
+def test_an_arm_without_events_is_no_finding():
+    X, y = datasets.load_cgd(return_X_y=True)
+    keep = ((X["treat"] == "placebo") | (y["count"] == 0)).to_numpy()
+    with pytest.warns(Warning):
+        result = report(X[["treat"]][keep], y[keep], treatment="treat")
+    assert "0.00 with rIFN-g" in result.finding and "not estimable" in result.finding
+    assert "There were no events with rIFN-g" in result.html

@@ -1,0 +1,64 @@
+"""Coverage of adjusted means, and the test of interaction: python -m validation.effects."""
+
+from functools import partial
+
+import numpy as np
+from sklearn.pipeline import make_pipeline
+
+import skrecur
+from benchmarks.common import publish, table
+from skrecur.effects import adjusted_means, subgroups
+from skrecur.events import to_panels
+from skrecur.preprocessing import Formula
+from skrecur.simulate import make_trial
+from validation.common import percentages, repeat
+
+TRIALS, SUBJECTS, HORIZON = 2000, 400, 0.8
+MEAN, RATIO, SLOPE = 2.0, 0.7, 0.8
+CONTROL = HORIZON * MEAN * np.exp(SLOPE**2 / 2)
+STUDIES = {
+    "`AndersenGillRate`": (skrecur.AndersenGillRate(), False),
+    "`MixedPoissonLikelihood`": (skrecur.MixedPoissonLikelihood(), False),
+    "`PanelQuasiLikelihood`, 4 panels": (skrecur.PanelQuasiLikelihood(), True),
+    "`MixedPoissonLikelihood`, with an interaction": (
+        make_pipeline(Formula("treatment * covariate"), skrecur.MixedPoissonLikelihood()),
+        False,
+    ),
+}
+
+
+def trial(model, panels, rng):
+    X, y = make_trial(
+        SUBJECTS,
+        control_mean=MEAN,
+        rate_ratio=RATIO,
+        dispersion=0.5,
+        dropout=0.2,
+        covariate_effect=SLOPE,
+        random_state=rng,
+    )
+    y = to_panels(y, [0.25, 0.5, 0.75]) if panels else y
+    means = adjusted_means(model.fit(X, y), X, "treatment", horizon=HORIZON)
+    control, treated = means.iloc[0], means.iloc[1]
+    halves = X.assign(half=rng.random(len(X)) < 0.5)
+    within = subgroups(model, halves, y, treatment="treatment", by="half")
+    difference = CONTROL * (RATIO - 1)
+    return {
+        "Control": control["lower"] <= CONTROL <= control["upper"],
+        "Treated": treated["lower"] <= CONTROL * RATIO <= treated["upper"],
+        "Ratio": treated["ratio_lower"] <= RATIO <= treated["ratio_upper"],
+        "Difference": treated["difference_lower"] <= difference <= treated["difference_upper"],
+        "Interaction rejected": within["interaction_p"].iloc[0] < 0.05,
+    }
+
+
+def main():
+    rows = [
+        {"Model": name} | percentages(repeat(partial(trial, *study), TRIALS, seed=40))
+        for name, study in STUDIES.items()
+    ]
+    publish("validation.md", "effects", table(rows))
+
+
+if __name__ == "__main__":
+    main()
