@@ -14,6 +14,7 @@ from skrecur.events._array import Histories
 from skrecur.events._covariates import covariate_frame
 from skrecur.events._matching import check_weights
 from skrecur.models._base.baseline_period import BaselineCountModel
+from skrecur.models._base.encoding import column_name
 from skrecur.models._base.regression import RegressionModel
 from skrecur.models.andersen_gill import AndersenGillRate
 
@@ -64,6 +65,7 @@ def follow_up_tests(
         "long_follow_up": end > median if (weight * (end > median)).any() else end == median,
     }
     frame, model = covariate_frame(X, len(flat), added), estimator or AndersenGillRate()
+    frame = frame.set_axis([column_name(label, i) for i, label in enumerate(frame.columns)], axis=1)
     if not isinstance(model, RegressionModel):
         raise ValueError("estimator must be a skrecur regression model. Transform X beforehand.")
     if isinstance(model, BaselineCountModel) and frame.shape[1] == 1:

@@ -29,12 +29,28 @@ __all__ = ["Formula"]
 
 _ALIAS = "_column{}_"
 _ALIASES = re.compile(_ALIAS.format(r"(\d+)"))
+_POWERS = re.compile(rf"{_ALIASES.pattern}\s*(?:\*\*|\^)")
+_FROM_R = {
+    r"\bfactor\(": "For factor(x), write C(x).",
+    r"\bns\(": "For ns(x, 3), write cr(x, 3, constraints='center').",
+    r"\bstrata\(": "Give strata to the model, and name their column in passthrough=.",
+    r"\bcluster\(": "Give clusters to fit, as cluster=.",
+    r"\boffset\(": "No offset is needed: y holds the time at risk.",
+    r"(^|[\s~+])\.($|[\s+-])": "Name each column, in place of the dot.",
+}
 _CATEGORICAL = re.compile(rf"(?:C\()?{_ALIASES.pattern}(?:\)|,.*)?")
 
 
 @stateful_transform
 def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """As in R, a spline runs on past its range in training. Every fold has such values."""
+    """As in R, a spline runs on past its range in training. Every fold goes a little way."""
+    if "upper_bound" in _state:
+        low, high = _state["lower_bound"], _state["upper_bound"]
+        if max(low - np.min(values), np.max(values) - high) > 0.15 * (high - low):
+            warn(
+                f"A spline was learnt on values from {low:g} to {high:g}, and is used from "
+                f"{np.min(values):g} to {np.max(values):g}. That far out, it is a wild guess."
+            )
     return basis_spline(values, *arguments, _state=_state, **{"extrapolation": "extend"} | options)
 
 
@@ -119,6 +135,9 @@ class Formula(TransformerMixin, BaseEstimator):
         frame = read_covariates(self, X, reset=True)
         self._inputs = names = [column_name(label, i) for i, label in enumerate(frame.columns)]
         text, self._used = formulas.substituted(self.formula, names, _ALIAS)
+        for pattern, remedy in _FROM_R.items():
+            if re.search(pattern, text):
+                raise ValueError(f"The formula {self.formula!r} cannot be used. {remedy}")
         self._passed = find_columns(frame, self.passthrough, "passthrough")
         groups = Encoder(frame, sorted(set(range(len(names))) - set(self._used)), name_rows).groups
         texts = [i for i in self._used if groups[names[i]] != [names[i]]]
@@ -226,6 +245,9 @@ class Formula(TransformerMixin, BaseEstimator):
                 parsed = formulaic.Formula(spec)
                 if not isinstance(parsed, formulaic.SimpleFormula):
                     raise ValueError("Give only the terms, without '~' or '|': y holds the events.")
+                code = " ".join({factor.expr for term in parsed for factor in term.factors})
+                if set(_POWERS.findall(spec)) - set(_POWERS.findall(code)):
+                    raise ValueError("In a formula, x ** 2 is x. For the square, write I(x ** 2).")
                 spec = formulaic.ModelSpec(formula=parsed, na_action="ignore", output="numpy")
             with np.errstate(all="ignore"):
                 return spec.get_model_matrix(data, context=_CONTEXT)
@@ -256,10 +278,14 @@ class Formula(TransformerMixin, BaseEstimator):
         """Refuse a term whose value in one row depends on the others, as x - x.mean() does."""
         for term, columns in self.terms_.items():
             if "(" in term and columns and re.search(r"\.\w+\(|\b(lag|len|sum|max|min)\(", term):
-                row = [int(result[columns[0]].abs().to_numpy().argmax())]
+                order = np.argsort(result[columns[0]].to_numpy(), kind="stable")
+                rows = [[int(row)] for row in order[[0, len(order) // 2, -1]]]
                 try:
-                    same = np.allclose(
-                        self._transform(frame.iloc[row])[columns], result[columns].iloc[row]
+                    same = all(
+                        np.allclose(
+                            self._transform(frame.iloc[row])[columns], result[columns].iloc[row]
+                        )
+                        for row in rows
                     )
                 except ValueError:
                     same = False

@@ -121,6 +121,9 @@ def test_a_new_level_is_never_coded_silently():
         ("treat +", "cannot be used"),
         ("I(age - age.mean())", "depends on the other rows"),
         ("I(age > np.median(age))", "depends on the other rows"),
+        ("I(age / age.max())", "depends on the other rows"),
+        ("age ** 2", "write I"),
+        ("treat + strata(sex)", "Give strata to the model"),
         ("log(steroids)", "not finite for rows 0, 1"),
         ("holed", "'holed' of X has missing .*values for rows 0"),
         ("same", "has one level"),
@@ -130,3 +133,16 @@ def test_a_new_level_is_never_coded_silently():
 def test_a_bad_formula_is_explained(text, message):
     with pytest.raises(ValueError, match=message):
         Formula(text).fit(X.assign(holed=X["sex"].shift(), same="a"))
+
+
+def test_a_spline_far_beyond_its_range_warns():
+    with pytest.warns(UserWarning, match="learnt on values from 1 to 44"):
+        Formula("bs(age, 3)").fit(X).transform(X.assign(age=80))
+
+
+def test_a_term_is_found_as_it_was_typed_and_tested_for_change_as_a_whole():
+    model = make_pipeline(Formula("C(propylac) + hos.cat"), AndersenGillRate()).fit(X, y)[-1]
+    plain = AndersenGillRate().fit(X[["propylac", "hos.cat"]], y)
+    assert_allclose(model.wald_test("C(propylac)").pvalue, plain.wald_test("propylac").pvalue)
+    tests = [own.proportional_rates_test().loc["hos.cat"] for own in (model, plain)]
+    assert_allclose(*tests)

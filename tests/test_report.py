@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import skrecur
 from skrecur import datasets, events
@@ -176,12 +176,34 @@ def test_each_kind_of_data_gets_its_model_without_a_warning(data, model, phrase)
 
 def test_a_pipeline_is_written_down_with_its_imports():
     X, y = datasets.load_cgd(return_X_y=True)
-    coding = make_column_transformer((StandardScaler(), ["age"]), ("passthrough", ["treat"]))
-    coding.set_output(transform="pandas")
+    coding = make_column_transformer(
+        (StandardScaler(), ["age"]), (OneHotEncoder(drop="first"), ["treat"])
+    )
     result = report(
         X, y, treatment="treat", model=make_pipeline(coding, skrecur.GEEPoissonCounts())
     )
     assert_allclose(Page(result.html).run(X=X, y=y)["means"], result.means)
+    assert result.finding.endswith("model adjusted for age.")
+
+
+def test_the_sentence_names_all_terms_and_the_time_that_was_seen(command):
+    frame = pd.read_csv("cgd.csv")
+    frame[["tstart", "tstop"]] += 100
+    frame["sex"] = frame["sex"].where(frame["id"] > 20)
+    frame.to_csv("cgd.csv", index=False)
+    page, output, _ = command(
+        f"cgd.csv {CGD} --formula age --covariates inherit --horizon 300 --subgroups sex"
+    )
+    assert "Over the time from 100 to 300" in output and "terms treat + inherit + age." in output
+    assert "missing" in page.run()["within"].loc["sex"].index
+
+
+def test_what_would_mislead_or_name_subjects_is_refused():
+    X, y = datasets.load_cgd(return_X_y=True)
+    with pytest.raises(ValueError, match="A penalty biases"):
+        report(X, y, treatment="treat", model=skrecur.AndersenGillRate(alpha=1))
+    with pytest.raises(ValueError, match="as an identifier has"):
+        report(X.assign(name=y["subject"].astype(str)), y, treatment="treat")
 
 
 def test_the_users_text_stays_text():

@@ -96,7 +96,8 @@ class Estimates:
             if names:
                 return [self.names.index(name) for name in names]
         raise ValueError(
-            f"There is no term {term!r}. Name a column of X or one of {listing(self.names, 20)}; "
+            f"There is no term {term!r}. Name a column of X, a term of its formula, or one of "
+            f"{listing(self.names, 20)}; "
             "wald_test takes a contrast as a matrix, as in [[1, -1]]."
         )
 

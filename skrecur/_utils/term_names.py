@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from itertools import permutations
 
 
-def _factors(name: str) -> tuple[list[str], list[str]]:
-    """The parts of a name between colons, as written and without their levels; no spaces."""
+def _factors(name: str, spaces: bool = False) -> tuple[list[str], list[str]]:
+    """The parts of a name between colons, as written and without their levels."""
     written, bare, depth, in_level = [""], [""], 0, False
-    name = name.replace(" ", "")
+    name = name if spaces else name.replace(" ", "")
     for letter, before in zip(name, " " + name, strict=False):
         if letter == ":" and not depth and (not in_level or before == "]"):
             written.append("")
@@ -26,6 +26,10 @@ def _factors(name: str) -> tuple[list[str], list[str]]:
 def columns_of(term: str, names: Iterable[str]) -> list[str]:
     """The names that belong to a term: ``arm:bs(age, 3)`` has ``arm[B]:bs(age, 3)[1]``."""
     written, bare = _factors(term.replace("`", ""))
+    # Categories made from a number are named after the column.
+    written, bare = (
+        [re.sub(r"^C\(([^,()]*)[,)].*", r"\1", p) for p in own] for own in (written, bare)
+    )
     orders = permutations(written) if len(written) < 5 else [tuple(written)]
     pattern = "|".join(":".join(re.escape(p) + r"(\[.*\])?" for p in order) for order in orders)
     return [
@@ -34,3 +38,11 @@ def columns_of(term: str, names: Iterable[str]) -> list[str]:
         if sorted(_factors(name)[1]) == sorted(bare)
         and re.fullmatch(pattern, name.replace(" ", ""))
     ]
+
+
+def terms_among(names: Iterable[str]) -> dict[str, list[str]]:
+    """The terms that have several of these names as their columns."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(":".join(_factors(name, True)[1]), []).append(name)
+    return {term: columns for term, columns in found.items() if len(columns) > 1}

@@ -25,6 +25,7 @@ def adjusted_means(
     *,
     horizon: float | None = None,
     average: str = "subjects",
+    reference: Any = None,
     level: float = 0.95,
     variance: str = "robust",
 ) -> pd.DataFrame:
@@ -49,6 +50,8 @@ def adjusted_means(
         Average the predictions of all subjects, each given the arm in turn. Or, as SAS's LS-means
         do, predict at the mean of each numeric column, and weight the levels of each other column
         equally on the log scale.
+    reference : label, optional
+        The arm to put first, and so to compare the others with.
     level : float, default=0.95
         The confidence level.
     variance : {"robust", "naive", "small-sample"}, default="robust"
@@ -81,7 +84,14 @@ def adjusted_means(
     if not time[0] > 0:
         raise ValueError("horizon must be after time 0.")
     arms = Arms.of(fitted.frame.iloc[counted], by, "by")
-    arms.warn_of_followers(fitted.frame.iloc[counted])
+    arms = arms if reference is None else arms.led_by(reference)
+    arms.warn_of_followers(fitted, counted)
+    if (gap := fitted.unobserved(time)) > 0.02 * time[0]:
+        warn(
+            f"For {gap:g} of the time up to {time[0]:g}, nobody was at risk, overall or in some "
+            "stratum. The means count no events then, and so are too low for the whole span. "
+            "Measure time from entry, or use a parametric baseline (PanelQuasiLikelihood)."
+        )
     # Every arm would give the same warning of a horizon beyond the data.
     with listening() as notes:
         means, sums, influences = _averages(

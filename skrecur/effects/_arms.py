@@ -10,6 +10,7 @@ from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.encoding import Levels, column_name, find_columns, name_rows
+from skrecur.models._base.regressed import Regressed
 
 _MOST_NUMBERS = 20
 _MOST_CELLS = 1_000_000
@@ -56,6 +57,16 @@ class Arms:
         first = np.unique(codes, return_index=True)[1]
         return cls(name, positions, labels, codes, frame.iloc[first, positions])
 
+    def led_by(self, reference: Any) -> Self:
+        """With another level first."""
+        if reference not in self.labels.tolist():
+            raise ValueError(
+                f"reference must be one of {listing(self.labels, 20)}; got {reference!r}."
+            )
+        order = np.argsort([label != reference for label in self.labels], kind="stable")
+        codes, examples = np.argsort(order)[self.codes], self.examples.iloc[order]
+        return type(self)(self.name, self.positions, self.labels[order], codes, examples)
+
     def set_to(self, frame: pd.DataFrame, level: int | Array) -> pd.DataFrame:
         """A copy of a table with these columns at one level, or at one for each row."""
         result, chosen = frame.copy(deep=False), np.broadcast_to(level, len(frame))
@@ -63,16 +74,16 @@ class Arms:
             result.isetitem(position, values.iloc[chosen].set_axis(frame.index))
         return result
 
-    def warn_of_followers(self, frame: pd.DataFrame) -> None:
+    def warn_of_followers(self, fitted: Regressed, rows: Array) -> None:
         """Warn of a number that is 0 throughout a level, as a dose or a ready-made product is."""
         sizes = np.bincount(self.codes, minlength=len(self.labels))
-        for position, (label, values) in enumerate(frame.items()):
+        for position, (label, values) in enumerate(fitted.frame.iloc[rows].items()):
             if position in self.positions or values.dtype.kind not in "biuf":
                 continue
             zeros = np.bincount(self.codes, values.to_numpy(float, na_value=np.nan) == 0)
             # By chance, a rare condition can be absent from a small arm.
             surprise = (zeros.sum() / sizes.sum()) ** sizes[zeros == sizes]
-            if (surprise < 1e-5).any():
+            if (surprise < 1e-5).any() and fitted.uses(position, rows):
                 warn(
                     f"Column {column_name(label, position)!r} is 0 for everyone at one level of "
                     f"{self.name!r}, as a dose or a product with the arm is, but it was not "

@@ -33,6 +33,7 @@ def subgroups(
     *,
     treatment: Any,
     by: Any,
+    reference: Any = None,
     sample_weight: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
     overall: bool = False,
@@ -53,9 +54,11 @@ def subgroups(
     y : numpy.ndarray
         The event array.
     treatment : str or int
-        The column of the arms. Each is compared with the first.
+        The column of the arms.
     by : str, int or list
         The columns whose levels are the subgroups. Cut a measurement into groups first.
+    reference : label, optional
+        The arm that the others are compared with; by default the first.
     sample_weight, cluster : array-like, optional
         As in ``fit``.
     overall : bool, default=False
@@ -89,7 +92,7 @@ def subgroups(
     """
     check_choice("variance", variance, VARIANCES)
     normal_quantile(level)
-    study = _Study(estimator, X, y, treatment, sample_weight, cluster)
+    study = _Study(estimator, X, y, treatment, reference, sample_weight, cluster)
     columns = [Arms.of(study.frame, column, "by") for column in frames.as_list(by)]
     if not columns or any(own.positions == study.arms.positions for own in columns):
         raise ValueError("by must name at least one column of X, and not the treatment.")
@@ -131,7 +134,14 @@ class _Study:
     """The data with weight, as they reach the model, and the model fitted as it was given."""
 
     def __init__(
-        self, estimator: Any, X: Covariates, y: Array, treatment: Any, weight: Any, cluster: Any
+        self,
+        estimator: Any,
+        X: Covariates,
+        y: Array,
+        treatment: Any,
+        reference: Any,
+        weight: Any,
+        cluster: Any,
     ) -> None:
         frame, flat = as_frame(X), Histories.of(y)
         check_same_length(frame, flat)
@@ -144,16 +154,16 @@ class _Study:
             "cluster": None if cluster is None else np.asarray(cluster)[used],
         }
         self.arms = Arms.of(self.frame, treatment, "treatment")
-        self.arms.warn_of_followers(self.frame)
+        self.arms = self.arms if reference is None else self.arms.led_by(reference)
         estimator = clone(getattr(estimator, "best_estimator_", estimator))
         steps, self._model = unwrap(estimator)
-        own = X[used] if not frames.is_frame(X) and hasattr(X, "tocsr") else self.frame
-        raw = reached = own if frames.is_frame(X) or own is not self.frame else own.to_numpy()
+        raw = reached = self.frame if frames.is_frame(X) else self.frame.to_numpy()
         for step in steps:
             reached = step.fit_transform(reached, self._y)
         with listening() as self.notes:
             self._model.fit(reached, self._y, **self._given)
         self._fitted = fitted = Regressed(estimator, raw)
+        self.arms.warn_of_followers(fitted, np.arange(len(self.frame)))
         if len(self._model.coef_) != len(fitted.terms):
             raise ValueError(
                 "This model has several ratios for each arm, for segments of time or for outcomes. "

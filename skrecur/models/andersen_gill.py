@@ -19,6 +19,7 @@ from skrecur._inference.support import Support
 from skrecur._utils.grouped import pairs
 from skrecur._utils.messages import check_choice, check_number, listing
 from skrecur._utils.notes import warn
+from skrecur._utils.term_names import terms_among
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns
@@ -280,8 +281,8 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
         Returns
         -------
         pandas.DataFrame
-            ``statistic``, ``df`` and ``pvalue`` for each column of `X`, and for all together
-            in the row ``"(all)"``.
+            ``statistic``, ``df`` and ``pvalue`` for each column of `X`, for each term of a formula
+            that has several, and for all together in the row ``"(all)"``.
         """
         check_is_fitted(self)
         check_choice("transform", transform, ("rank", "identity", "log"))
@@ -302,6 +303,8 @@ class AndersenGillRate(StepBaselineModel, RegressionModel):
             for name, terms in estimates.groups.items()
             if not all(estimates.dropped[estimates.names.index(term)] for term in terms)
         }
+        for term, columns in terms_among(list(groups)).items():
+            groups.setdefault(term, np.concatenate([groups[name] for name in columns]))
         groups["(all)"] = estimates.select(None)
         tests = rates.trend_tests(
             np.log(time) if transform == "log" else time, [*map(self._among_kept, groups.values())]

@@ -292,3 +292,24 @@ def test_what_cannot_be_done_is_named(cgd):
         adjusted_means(make_pipeline(Formula("age"), model).fit(X, y), X, "treat")
     with pytest.raises(TypeError, match="needs a skrecur regression model"):
         adjusted_means(BaggingRegressor(model), X, "treat")
+
+
+def test_time_in_which_nobody_was_at_risk_warns():
+    X, y = build(
+        trial_frame().assign(
+            arm=lambda f: f["id"] % 2,
+            start=lambda f: f["start"] + 50,
+            stop=lambda f: f["stop"] + 50,
+        ),
+        ["arm"],
+    )
+    with pytest.warns(UserWarning, match="For 50 of the time up to 60, nobody was at risk"):
+        adjusted_means(AndersenGillRate().fit(X, y), X, "arm", horizon=60)
+
+
+def test_another_reference_and_a_column_that_the_model_ignores(cgd):
+    X = cgd[0].assign(code=cgd[0]["treat"].cat.codes)
+    model = make_pipeline(Formula("treat + age"), AndersenGillRate()).fit(X, cgd[1])
+    usual, turned = (adjusted_means(model, X, "treat", reference=own) for own in (None, "rIFN-g"))
+    assert list(turned.index) == ["rIFN-g", "placebo"]
+    assert_allclose(turned["ratio_lower"].iloc[1], 1 / usual["ratio_upper"].iloc[1])

@@ -107,3 +107,11 @@ def test_what_cannot_be_done_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             subgroups(estimator, own, y, treatment="treat", by=by)
+
+
+def test_another_reference_turns_the_ratios_round():
+    options = {"X": X[["treat", "sex"]], "y": y, "treatment": "treat", "by": "sex"}
+    usual, turned = (
+        subgroups(AndersenGillRate(), reference=own, **options) for own in (None, "rIFN-g")
+    )
+    assert_allclose(turned["ratio"], 1 / usual["ratio"])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import skrecur
@@ -115,7 +116,7 @@ def assemble(
         reading=words.reading(ratios, by_arm["events"]),
         caution=_caution(len(study.warnings), sum(check.concern for check in found)),
         counts=page.counts_table(overview.counts, event_name, time_unit),
-        facts=[*map(shown, source.facts), *_facts(overview)],
+        facts=[*map(shown, source.facts), *_facts(overview, study)],
         rates=page.rates_table(means, by_arm["rate"] * plan.horizon, plan.level),
         rates_note=_rates_note(study, words),
         **_curves(study, curves, event_name, time_unit),
@@ -151,14 +152,16 @@ def _caution(warnings: int, concerns: int) -> str:
     return f"Before you quote this, read the {journal.joined(parts)} below." if parts else ""
 
 
-def _facts(overview: Overview) -> list[str]:
+def _facts(overview: Overview, study: Study) -> list[str]:
     references = "; ".join(f"{name} = {level}" for name, level in overview.references.items())
     facts = [f"Reference levels: {references}."]
     if overview.changing:
-        facts.append(
-            f"Changing within subjects: {journal.joined(overview.changing)}. Adjusted means hold "
-            "each covariate at its value on entry."
-        )
+        facts.append(f"Changing within subjects: {journal.joined(overview.changing)}.")
+    if set(overview.changing) - {study.plan.treatment}:
+        facts.append("Adjusted means hold each covariate but the arm at its value on entry.")
+    flat = Histories.of(study.y[study.counted])
+    if late := len(np.unique(flat.subject[flat.is_entry & (flat.rows.start > 0)])):
+        facts.append(f"Entering after time 0: {counted(late, 'subject')}.")
     if idle := int(overview.counts["without_follow_up"].iloc[-1]):
         facts.append(
             f"Without time at risk, and so without a part in the fit: {counted(idle, 'subject')}."

@@ -53,9 +53,12 @@ class _Checker:
         if not self.plan.on_grid or (flat.is_panel and len(flat.spans.row) <= len(flat.labels)):
             return "Not tested: the test needs exact times, or several common visits.", False
         tests = self.rates.proportional_rates_test()["pvalue"]
-        own = columns_of(self.plan.treatment, tests.index)
+        arm = self.plan.treatment
+        own = [arm] if arm in tests.index else columns_of(arm, tests.index)
         p = tests[own[0] if len(own) == 1 else "(all)"]
         test = journal.p_value(p, True) + ", for all covariates together" * (len(own) != 1)
+        if p < 0.05 and len(own) != 1:
+            return f"Some ratio appears to change with time ({test}).", True
         if p < 0.05:
             advice = "Read the ratio as an average over follow-up, and look at the mean functions."
             return f"It appears to change with time ({test}). {advice}", True

@@ -68,6 +68,7 @@ def program(study: Study, loading: str, curves: bool) -> str:
         if plan.categories
         else "X = X.copy()",
         f"X[{arm}] = pd.Categorical(X[{arm}].astype(object), {writer.source(plan.arms)})",
+        *(f"X[{n!r}] = X[{n!r}].astype('string').fillna('missing')" for n in plan.incomplete),
         f"covariates = X[{plan.covariates!r}]",
         f"fitting = dict({', '.join(f'{name}={name}' for name in study.fitting)})",
         f"options = {options!r}",

@@ -59,6 +59,7 @@ def rates_table(means: pd.DataFrame, crude: pd.Series, level: float) -> Table:
             journal.number(crude.iloc[place]),
             journal.estimate(*row[["mean", "lower", "upper"]]),
         ]
+        own[-1] = own[-1] if crude.iloc[place] else "0 (no interval)"
         rows.append(own + ([ratio, difference, p] if place else ["reference", "", ""]))
     adjusted = [f"{name} {interval}" for name in ("Adjusted", "Ratio", "Difference")]
     return Table([str(means.index.name), "Crude", *adjusted, "p"], rows)

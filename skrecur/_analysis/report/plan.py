@@ -19,7 +19,9 @@ from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns
 from skrecur.models._base.regressed import unwrap
 
-_CONTROL = r"placebo|control|sham|vehicle|untreated|^pbo$|^(usual|standard)( of)? care$"
+_CONTROL = (
+    r"placebo|sham|vehicle|untreated|^(pbo|control( group| arm)?|(usual|standard)( of)? care)$"
+)
 _MOST_ARMS = 8
 YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 
@@ -34,6 +36,8 @@ class Plan:
         The levels of the treatment, the reference first.
     categories
         Other columns that become categorical: the strata, which some models take as covariates.
+    incomplete
+        Columns of subgroups alone, in which being missing becomes a level.
     steps
         Unfitted transformers, which come before every model.
     models
@@ -45,6 +49,7 @@ class Plan:
     covariates: list[str]
     categories: list[str]
     subgroups: list[str]
+    incomplete: list[str]
     steps: list[Any]
     models: dict[str, Any]
     horizon: float
@@ -91,6 +96,11 @@ class Plan:
         if model is None:
             model = next(own for name, own in suitable.items() if name != "Conditional")
         own_steps, model = unwrap(clone(getattr(model, "best_estimator_", model)))
+        if any(name.split("__")[-1] == "alpha" and v for name, v in model.get_params().items()):
+            raise ValueError(
+                "A penalty biases the ratio and its interval. For a report, set alpha=0."
+            )
+        _refuse_identifiers(X[list(dict.fromkeys([*names, *subgroups]))], y)
         models = {name_of(model): model}
         models |= {n: own for own in suitable.values() if (n := name_of(own)) not in models}
         steps, header = [*steps, *own_steps], X[list(dict.fromkeys(names))]
@@ -107,6 +117,7 @@ class Plan:
             list(header.columns),
             [name for name in categories if name != treatment],
             list(subgroups),
+            [name for name in subgroups if name not in header and X[name].isna().any()],
             steps,
             models,
             float(horizon),
@@ -119,6 +130,8 @@ class Plan:
     def prepared(self, X: pd.DataFrame) -> pd.DataFrame:
         """A copy of the covariates with the arms in order."""
         X = X.astype(dict.fromkeys(self.categories, "category"))
+        for name in self.incomplete:
+            X[name] = X[name].astype("string").fillna("missing")
         X[self.treatment] = pd.Categorical(X[self.treatment].astype(object), self.arms)
         return X
 
@@ -179,6 +192,17 @@ def _arms(values: pd.Series, reference: Any) -> list[Any]:
             f"reference must be one of {listing(arms, _MOST_ARMS)}; got {reference!r}."
         )
     return sorted(arms, key=lambda arm: arm != reference)
+
+
+def _refuse_identifiers(X: pd.DataFrame, y: Array) -> None:
+    """Their levels would name the subjects in the terms of every warning."""
+    subjects = len(pd.unique(y["subject"]))
+    for name, values in X.items():
+        if values.dtype.kind == "O" and values.nunique() > max(0.5 * subjects, _MOST_ARMS):
+            raise ValueError(
+                f"Column {name!r} has {values.nunique():,} labels for {subjects:,} subjects, as an "
+                "identifier has. Leave it out of covariates=, or convert it to numbers."
+            )
 
 
 def _usual_horizon(flat: Histories, arm: pd.Series, time_unit: str | None) -> float:

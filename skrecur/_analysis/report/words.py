@@ -10,8 +10,9 @@ import pandas as pd
 from skrecur import GEELogisticIntervals
 from skrecur._analysis.report.numbers import Study
 from skrecur._analysis.report.plan import has_own_ratio
-from skrecur._utils import journal
+from skrecur._utils import frames, journal
 from skrecur._utils.messages import counted
+from skrecur.models._base.regressed import Regressed, unwrap
 from skrecur.preprocessing import Formula
 
 _SOURCES = {
@@ -41,6 +42,8 @@ def without_subjects(text: str) -> str:
         more = int((found[2] or "0").replace(",", ""))
         return counted(len(re.findall(_LABEL, found[1])) + more, "subject")
 
+    if text.startswith("Left out"):
+        text = re.sub(f": {_NAMED.pattern}", "", text)
     return _EXAMPLES.sub("", _NAMED.sub(count, text))
 
 
@@ -71,7 +74,12 @@ class Words:
     @property
     def span(self) -> str:
         """The horizon, with its unit."""
-        return journal.duration(self.study.plan.horizon, self.time_unit)
+        study, plan = self.study, self.study.plan
+        span, entry = journal.duration(plan.horizon, self.time_unit), study.y["start"].min()
+        fitted = Regressed(study.fits[plan.main], study.X[plan.covariates])
+        if 0 < entry < plan.horizon and fitted.unobserved(np.array([plan.horizon])) > 0:
+            return f"the time from {entry:,.6g} to {span}"
+        return span
 
     def arm(self, label: Any) -> str:
         """A code says little without its column."""
@@ -85,13 +93,18 @@ class Words:
     def adjustment(self) -> str:
         """What the main model allows for."""
         plan = self.study.plan
-        if formulas := [step.formula for step in plan.steps if isinstance(step, Formula)]:
-            parts = [f"with the terms {formulas[0]}"]
-        else:
-            others = [n for n in plan.covariates if n not in (plan.treatment, *plan.categories)]
-            parts = [
-                f"adjusted for {journal.joined(others)}" if others else "without other covariates"
-            ]
+        fitted = Regressed(self.study.fits[plan.main], self.study.X[plan.covariates])
+        rows = np.flatnonzero(self.study.counted)
+        others = [
+            name
+            for position, name in enumerate(plan.covariates)
+            if name not in (plan.treatment, *plan.categories) and fitted.uses(position, rows)
+        ]
+        parts = [f"adjusted for {journal.joined(others)}" if others else "without other covariates"]
+        for step in unwrap(self.study.fits[plan.main])[0]:
+            if isinstance(step, Formula):
+                passed = [n for n in frames.as_list(step.passthrough) if n not in plan.categories]
+                parts = [f"with the terms {' + '.join([*map(str, passed), *step.terms_])}"]
         strata = [f"stratified by {journal.joined(plan.categories)}"] if plan.categories else []
         return ", ".join([*parts, *strata])
 
@@ -169,16 +182,22 @@ class Words:
 
     def agreement(self, sensitivity: pd.DataFrame) -> str:
         """Whether the models lead to the same reading."""
-        known = sensitivity.dropna()
+        models = self.study.plan.models
+        # An odds ratio answers another question than a rate ratio does.
+        alike = [
+            (ratio_name(models[n]) == "odds ratio") == (ratio_name(self._model) == "odds ratio")
+            for n, _ in sensitivity.index
+        ]
+        known = sensitivity[alike].dropna()
         if known.index.get_level_values(0).nunique() < 2:
-            return "No other model gave a ratio for these data."
+            return "No other model gave a ratio of this kind."
         side = (known["ratio_lower"] > 1).astype(int) - (known["ratio_upper"] < 1)
         if (side.groupby(level=1, observed=True).nunique() > 1).any():
             return (
                 "The models differ on whether the interval excludes 1, so the finding depends on "
                 "the model."
             )
-        return "The models agree on whether the interval excludes 1."
+        return "The models of rates agree on whether the interval excludes 1."
 
     def methods(self, version: str, curves: bool) -> str:
         """A paragraph that a paper could take over."""

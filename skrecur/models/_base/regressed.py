@@ -166,6 +166,21 @@ class Regressed:
             return np.argsort(given)[np.argsort(np.argsort(fitted))]
         return None
 
+    def uses(self, position: int, rows: Array) -> bool:
+        """Whether a column of the table makes a difference to what reaches the model."""
+        frame = self.frame.iloc[rows]
+        codes = pd.factorize(frame.iloc[:, position])[0]
+        # Some rows of every value, each given the next value.
+        first = np.unique(codes, return_index=True)[1][:50]
+        own = frame.iloc[first]
+        other = own.copy()
+        other.isetitem(position, own.iloc[np.roll(np.arange(len(own)), 1), position].array)
+        return not self._steps or not self._reaching(other).equals(self._reaching(own))
+
+    def unobserved(self, time: Array) -> float:
+        """How much of the time up to a horizon adds nothing to a mean, as nobody was at risk."""
+        return self.model._coder()._unobserved(float(time[0]))
+
     def categories(self) -> set[int]:
         """The columns of the table that are strata, or that a transformer codes as categories."""
         names = [column_name(label, i) for i, label in enumerate(self.frame.columns)]

@@ -151,6 +151,12 @@ class StepBaselineModel(MeanModel):
         ends = np.where(seen, self._stratum_ends, np.inf)
         return np.append(ends, self._longest_follow_up)[encoded.stratum]
 
+    def _unobserved(self, time: float) -> float:
+        problem, ends = self._rates.problem, np.minimum(self._stratum_ends, time)
+        spans = Spans.union(problem.stratum[problem.spans.row], *problem.spans[1:])
+        seen = np.minimum(spans.stop, time) - np.minimum(spans.start, time)
+        return float((ends - np.bincount(spans.row, seen, len(ends))).max())
+
     def _expected(self, encoded: Encoded, spans: Spans) -> Array:
         bounds = np.array([spans.start, spans.stop])
         before, after = self._baseline_at(encoded.stratum[spans.row], bounds)
