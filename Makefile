@@ -48,6 +48,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.files
 	$(BIN)/python -m benchmarks.small_samples
 	$(BIN)/python -m benchmarks.effects
+	$(BIN)/python -m benchmarks.deaths
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -59,6 +60,7 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.diaries
 	$(BIN)/python -m validation.small_samples
 	$(BIN)/python -m validation.effects
+	$(BIN)/python -m validation.deaths
 	$(BIN)/python -m validation.traps
 
 $(BIN)/python:

@@ -5,7 +5,9 @@ from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
 from skrecur.models.gee import GEELogisticIntervals, GEEPoissonCounts
+from skrecur.models.ghosh_lin import GhoshLinRegression
 from skrecur.models.hurdle_severity import HurdleSeverityModel
+from skrecur.models.joint_frailty import JointFrailty
 from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
@@ -21,7 +23,9 @@ __all__ = [
     "ConditionalMixedPoisson",
     "GEELogisticIntervals",
     "GEEPoissonCounts",
+    "GhoshLinRegression",
     "HurdleSeverityModel",
+    "JointFrailty",
     "MeanCumulativeFunction",
     "MixedPoissonLikelihood",
     "NaiveBridgeCorrector",

@@ -11,7 +11,6 @@ from sklearn.exceptions import NotFittedError
 # Format version 1 names its classes by these modules.
 _MOVED = {
     "_inference.bands": "_inference.rates.bands",
-    "_inference.baselines": "models.panel_quasi_likelihood._baselines",
     "_inference.bridge": "models.naive_bridge._bridge",
     "_inference.calibration": "models.naive_bridge._calibration",
     "_inference.conditional": "models.conditional_mixed_poisson._equations",

@@ -238,7 +238,7 @@ def _score_squared_error(held_out: HeldOut, weight: Array) -> float:
 
 
 def _score_concordance(held_out: HeldOut, weight: Array) -> float:
-    return _concordance(held_out.flat, held_out.predictions(), weight)
+    return _concordance(held_out.ranked(), held_out.predictions(), weight)
 
 
 neg_mean_poisson_deviance_scorer = _Scorer("neg_mean_poisson_deviance_scorer", _score_deviance)

@@ -12,6 +12,7 @@ PARTS = (
     "cli "
     "effects preprocessing report"
 )
+OTHER_MEANINGS = {("skrecur.JointFrailty", "power"), ("skrecur.simulate.DeathTrial", "power")}
 MODULES = ["skrecur", *(f"skrecur.{part}" for part in PARTS.split())]
 
 
@@ -55,7 +56,9 @@ def test_an_argument_has_one_default_everywhere():
     usual |= dict.fromkeys(["random_state", "n_jobs", "sample_weight", "cluster", "horizon"])
     for name, thing in public():
         for key, parameter in signature(thing).parameters.items():
-            assert parameter.default == usual.get(key, parameter.default), (name, key)
+            # A frailty's power is not a test's, and a required argument has no default.
+            if parameter.default is not parameter.empty and (name, key) not in OTHER_MEANINGS:
+                assert parameter.default == usual.get(key, parameter.default), (name, key)
 
 
 if __name__ == "__main__":

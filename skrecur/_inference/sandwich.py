@@ -24,10 +24,15 @@ class Clusters:
     size: int
 
     @cached_property
+    def are_rows(self) -> bool:
+        """Whether each row is its own cluster, in order."""
+        return len(self.of_row) == self.size and bool(np.all(self.of_row[1:] > self.of_row[:-1]))
+
+    @cached_property
     def _membership(self) -> sparse.csc_array | None:
-        rows = len(self.of_row)
-        if rows == self.size and np.all(self.of_row[1:] > self.of_row[:-1]):
+        if self.are_rows:
             return None
+        rows = len(self.of_row)
         return sparse.csc_array(
             (np.ones(rows), self.of_row, np.arange(rows + 1)), (self.size, rows)
         )

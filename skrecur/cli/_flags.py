@@ -26,6 +26,8 @@ MODELS = {
     "gee-logistic": "GEELogisticIntervals",
     "gee-poisson": "GEEPoissonCounts",
     "negative-binomial": "MixedPoissonLikelihood",
+    "ghosh-lin": "GhoshLinRegression",
+    "joint-frailty": "JointFrailty",
 }
 
 
@@ -123,13 +125,21 @@ FITTING: dict[str, tuple[Any, str]] = {
     "cluster": (str, "a column of clusters above the subject"),
     "weight": (str, "a column of sampling weights"),
 }
+COMPOSITE: dict[str, tuple[Any, str]] = {
+    "deaths_as_events": (_SWITCH, "count each death as an event too"),
+}
 MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
-    "strata": (names, "andersen-gill: columns whose levels get their own baseline"),
+    "strata": (names, "andersen-gill, ghosh-lin: columns whose levels get their own baseline"),
     "ties": (str, "andersen-gill: breslow or efron"),
     "cov_type": (str, "andersen-gill: jackknife; gee: mancl-derouen"),
     "method": (str, "conditional: conditional, joint or plugin"),
     "treatment": (names, "conditional, panel: the randomised columns"),
-    "baseline": (str, "panel: weibull, constant, log-linear, piecewise or spline"),
+    "baseline": (
+        str,
+        "panel: weibull, constant, log-linear, piecewise or spline; joint-frailty: free or spline",
+    ),
+    "censoring_strata": (names, "ghosh-lin: covariates whose levels have their own censoring"),
+    "power": (float, "joint-frailty: fix the power of the frailty in death"),
     "knots": (count_or_times, "panel: their number, or times with a comma"),
     "segments": (numbers, "panel: cut points between segments"),
     "error_variance": (values_by_column, "bridge: as in selenium=0.0228"),
@@ -170,7 +180,9 @@ REPORT: dict[str, tuple[Any, str]] = {
     "time_unit": (str, "what the table's plain numbers count, as in days"),
     "include_subjects": (_SWITCH, "list each subject's counts, and name subjects in warnings"),
 }
-OPTIONS = ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS | FORMULA
+OPTIONS = (
+    ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS | FORMULA | COMPOSITE
+)
 _CHOICES = {
     "first_day": [0, 1],
     "at_entry": ["raise", "count", "drop"],
@@ -186,7 +198,7 @@ COLUMN_OPTIONS = [
     *(name for name in ROLES if not name.endswith("_value") and name != "unit"),
     *FITTING,
     *("reference", "where", "strata", "treatment", "error_variance", "reliability", "replicates"),
-    "subgroups",
+    *("subgroups", "censoring_strata"),
 ]
 
 
@@ -232,7 +244,7 @@ def add_to(parser: argparse.ArgumentParser, report: bool = False) -> None:
     titles = {
         "the report": REPORT if report else {},
         "columns": ROLES | FITTING | FORMULA,
-        "reading the table": READING,
+        "reading the table": READING | COMPOSITE,
         "model options": {n: v for n, v in MODEL_OPTIONS.items() if not (report and n in REPORT)},
         "reading the file": SECOND_TABLE | FILE_OPTIONS,
     }

@@ -16,6 +16,7 @@ from skrecur._utils.frames import column as column_of
 from skrecur._utils.notes import Note
 from skrecur._utils.typing import Array
 from skrecur.cli import _flags
+from skrecur.events import with_deaths_as_events
 from skrecur.io import _limits
 from skrecur.io._formats import SheetWarning
 from skrecur.io._read import read_and_convert, warn_of_converted
@@ -97,6 +98,16 @@ def load(given: dict[str, Any], notes: list[Note], arm: str | None = None) -> Lo
         f"from skrecur.events import {constructor}",
         f"X, y = {call(constructor, *tables, **roles)}",
     ]
+    if "deaths_as_events" in given:
+        if not y["terminal"].any():
+            raise ValueError(
+                "--deaths-as-events finds no death. Give --terminal or --terminal-value."
+            )
+        y = with_deaths_as_events(y)
+        lines += [
+            "from skrecur.events import with_deaths_as_events",
+            "y = with_deaths_as_events(y)",
+        ]
     lines += [f"{key} = X[{name!r}].to_numpy()" for key, name in aside.items()]
     fitting = {key: X[name] for key, name in aside.items()}
     unit = given.get("unit", "days" if "input_unit" in given or "origin" in given else None)

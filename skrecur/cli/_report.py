@@ -57,7 +57,13 @@ def report(given: dict[str, Any], notes: list[Note]) -> str:
     fitting = {name: values.to_numpy() for name, values in data.fitting.items()}
     study = Study(plan, X, data.y, fitting, warnings)
     source = Source(
-        data.code, [f"Read from {names}.", *(left_out or ["Nothing was left out."])], with_flags
+        data.code,
+        [
+            f"Read from {names}.",
+            *(left_out or ["Nothing was left out."]),
+            *["Each death counts as an event."] * ("deaths_as_events" in given),
+        ],
+        with_flags,
     )
     try:
         with listening():

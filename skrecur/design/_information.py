@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from skrecur._inference.baselines import log_time, weibull_moments
 from skrecur._utils.typing import Array
-from skrecur.models.panel_quasi_likelihood._baselines import log_time, weibull_moments
 from skrecur.models.panel_quasi_likelihood._segments import Segments
 
 

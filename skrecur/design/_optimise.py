@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from skrecur._inference.baselines import log_time, weibull_moments
 from skrecur._utils.typing import Array
 from skrecur.design._information import Units
-from skrecur.models.panel_quasi_likelihood._baselines import log_time, weibull_moments
 
 _GRID = 400
 

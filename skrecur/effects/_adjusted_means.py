@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skrecur._inference.estimates import Estimates
-from skrecur._inference.hypothesis import normal_quantile, quantile_for
-from skrecur._inference.sandwich import Clusters, added, sandwich
+from skrecur._inference.comparisons import Comparisons
+from skrecur._inference.hypothesis import normal_quantile
+from skrecur._inference.sandwich import Clusters, added
 from skrecur._inference.sums import Sums
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import listening, warn
@@ -32,7 +32,8 @@ def adjusted_means(
     """Tabulate the mean events by a horizon in each arm, with ratios and differences.
 
     The means are averages of the model's predictions. So when death ends follow-up they are those
-    of subjects who cannot die, and for `GEELogisticIntervals` they count intervals with an event.
+    of subjects who cannot die, except for `GhoshLinRegression` and `JointFrailty`; and for
+    `GEELogisticIntervals` they count intervals with an event.
 
     Parameters
     ----------
@@ -175,59 +176,29 @@ def _with_sampling(sums: Sums, departures: Array, members: Members, variance: st
 def _table(
     arms: Arms, means: Array, influences: Array, sums: Sums, level: float, variance: str
 ) -> pd.DataFrame:
-    size = len(means)
-    against = np.eye(size)[1:] - np.eye(size)[0]
-    with np.errstate(all="ignore"):
-        # Log means, log ratios and differences, each as a combination of the means.
-        logs, per_mean = np.log(means), np.nan_to_num(1 / means, posinf=0.0)
-        scale = np.fmax(means[1:], means[0])
-        slopes = np.vstack(
-            [np.diag(per_mean), against * per_mean, np.nan_to_num(against / scale[:, None])]
-        )
-        value = np.concatenate([logs, logs[1:] - logs[0], (means[1:] - means[0]) / scale])
-    covariance = sandwich(influences @ slopes.T)
-    unknown = _unknown(arms, means, (np.abs(sums.blind @ slopes.T) > 1e-3).any(axis=0), covariance)
-    covariance[unknown] = covariance[:, unknown] = np.nan
+    comparisons = Comparisons(means)
+    slopes = comparisons.slopes
+    variances = ((influences @ slopes.T) ** 2).sum(axis=0)
+    unknown = _unknown(arms, means, (np.abs(sums.blind @ slopes.T) > 1e-3).any(axis=0), variances)
     degrees = None
     if variance != "naive" and not unknown.all():
         backing = sums.backing(slopes)
-        if (weak := is_weak(backing, 1, variance) & ~unknown)[size : 2 * size - 1].any():
+        if (weak := is_weak(backing, 1, variance) & ~unknown)[comparisons.ratios].any():
             warn_of_few(f"the comparison of {arms.name!r}", backing.degrees[weak].min(), variance)
         degrees = backing.degrees if variance == "small-sample" else None
-    names = list(map(str, range(len(value))))
-    rows = Estimates(names, value, covariance, covariance, np.arange(0), unknown).summary(
-        level, degrees
-    )
-    margin = (quantile_for(level, degrees) * rows["se"].to_numpy())[2 * size - 1 :] * scale
-    own, ratios = rows.iloc[:size], rows.iloc[size : 2 * size - 1]
-    difference = means[1:] - means[0]
-    compared = {
-        **{name: ratios[name] for name in ("ratio", "ratio_lower", "ratio_upper")},
-        "difference": difference,
-        "difference_lower": difference - margin,
-        "difference_upper": difference + margin,
-        "p": ratios["p"],
-    }
-    first = {"ratio": 1.0, "difference": 0.0}
-    columns = {"mean": means, "lower": own["ratio_lower"].array, "upper": own["ratio_upper"].array}
-    columns |= {name: np.append(first.get(name, np.nan), v) for name, v in compared.items()}
-    return pd.DataFrame(
-        columns, index=pd.Index(list(arms.labels), name=arms.name, tupleize_cols=False)
-    )
+    columns = comparisons.columns(np.where(unknown, np.nan, variances), level, degrees)
+    index = pd.Index(list(arms.labels), name=arms.name, tupleize_cols=False)
+    return pd.DataFrame({"mean": means} | columns, index)
 
 
-def _unknown(arms: Arms, means: Array, blind: Array, covariance: Array) -> Array:
+def _unknown(arms: Arms, means: Array, blind: Array, variances: Array) -> Array:
     """Marks the log means, log ratios and differences that have no interval, and says why."""
-    size = len(means)
-
-    def spread(of_arms: Array) -> Array:
-        return np.concatenate([of_arms, *[of_arms[1:] | of_arms[0]] * 2])
-
+    size, spread = len(means), Comparisons.involving
     missing, empty = spread(np.isnan(means)), spread(means == 0)
     # The difference from an arm without events would leave out that arm's uncertainty.
     blind = blind | empty
     blind[2 * size - 1 :] |= spread(blind[:size])[2 * size - 1 :]
-    exact = ~(covariance.diagonal() > 1e-14) & ~(blind | missing)
+    exact = ~(variances > 1e-14) & ~(blind | missing)
     if (blind & ~missing).any():
         names = arms.labels[blind[:size]] if blind[:size].any() else arms.labels
         warn(

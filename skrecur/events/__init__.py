@@ -6,6 +6,7 @@ Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
 """
 
 from skrecur._utils.notes import LeftOutWarning, TableWarning
+from skrecur.events._composite import with_deaths_as_events
 from skrecur.events._crossover import split_crossover
 from skrecur.events._describe import describe
 from skrecur.events._episodes import remove_episodes
@@ -39,4 +40,5 @@ __all__ = [
     "stack_types",
     "to_frame",
     "to_panels",
+    "with_deaths_as_events",
 ]

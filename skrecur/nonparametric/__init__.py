@@ -10,6 +10,7 @@ from skrecur.nonparametric._lifelines import compare_with_lifelines
 from skrecur.nonparametric._mean_function import MeanCumulativeFunction
 from skrecur.nonparametric._ranking import rank_subjects
 from skrecur.nonparametric._sensitivity import sensitivity_table
+from skrecur.nonparametric._while_alive import while_alive
 from skrecur.nonparametric._wilcoxon import RankTest, wilcoxon_test
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "incidence_densities",
     "rank_subjects",
     "sensitivity_table",
+    "while_alive",
     "wilcoxon_test",
 ]

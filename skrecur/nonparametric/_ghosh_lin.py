@@ -115,7 +115,8 @@ class _Group:
         # With late entry, all who are followed can die while others are still to come.
         self.extinct = (living == 0) & (time <= lives.start[own & (lives.stop > lives.start)].max())
         living[self.extinct] = 1.0
-        alive = np.append(1.0, np.cumprod(living))[:-1]
+        self.survival = np.cumprod(living)
+        alive = np.append(1.0, self.survival[:-1])
         self.jump = alive * self.events.rate
         self.per_event = _over(alive, self.events.at_risk)
         self.per_death = _over(1.0, self.deaths.at_risk * living * ~self.extinct)
@@ -125,6 +126,13 @@ class _Group:
         running = np.cumsum(factor * self.jump)
         by_deaths = self.deaths.residuals((running[-1] - running) * self.per_death, self.weight)
         return running[-1], self.events.residuals(factor * self.per_event, self.weight) - by_deaths
+
+    def time_alive(self, time: Array, horizon: float) -> tuple[float, Array]:
+        """The area under the survival curve up to a horizon, and each row's influence on it."""
+        areas = np.diff(np.minimum(np.append(time, np.inf), horizon)) * self.survival
+        later = np.cumsum(areas[::-1])[::-1]
+        influences = -self.deaths.residuals(later * self.per_death, self.weight)
+        return min(time[0], horizon) + later[0], influences
 
     def standard_errors(self, leave_one_out: bool) -> Array:
         """At every time.
@@ -183,6 +191,26 @@ class _Group:
         return np.sqrt(np.maximum(variance, 0.0))
 
 
+class UpTo(NamedTuple):
+    """Each group's mean events and time alive by a horizon, and clusters × groups of influences.
+
+    Attributes
+    ----------
+    shares
+        Each cluster's share of each group's follow-up.
+    entry, end
+        When each group's follow-up begins and ends.
+    """
+
+    events: Array
+    on_events: Array
+    time: Array
+    on_time: Array
+    shares: Array
+    entry: Array
+    end: Array
+
+
 class GhoshLin:
     """The mean of each stratum of a problem without covariates."""
 
@@ -215,6 +243,31 @@ class GhoshLin:
             for group in map(self._group, strata)
         )
         return np.array([self._steps.read(own, 0, times) for own in values])[index]
+
+    def survival(self, stratum: int, times: Array) -> Array:
+        """The Kaplan–Meier chance of being alive after each time."""
+        passed = np.searchsorted(self._steps.time, times * (1 + 1e-13), side="right")
+        return np.append(1.0, self._group(stratum).survival)[passed]
+
+    def up_to(self, horizon: float) -> UpTo:
+        """Total each stratum."""
+        lives, time, found = self._lives, self._steps.time, []
+        clusters = Clusters(lives.cluster, int(lives.cluster.max()) + 1)
+        knots = self._steps.knots(0, np.array([horizon]))
+        reached = np.add.reduce([share * (np.arange(len(time)) <= index) for index, share in knots])
+        for stratum in np.unique(self._problem.stratum):
+            group, own = self._group(stratum), lives.stratum == stratum
+            (events, on_events), (alive, on_time) = (
+                group.weighted_total(reached),
+                group.time_alive(time, horizon),
+            )
+            followed = own * lives.weight * (np.minimum(lives.stop, horizon) - lives.start).clip(0)
+            shares = clusters.total(followed) / max(followed.sum(), 1e-300)
+            ends = lives.start[own].min(), lives.stop[own].max()
+            found.append(
+                (events, clusters.total(on_events), alive, clusters.total(on_time), shares, *ends)
+            )
+        return UpTo(*(np.array(column).T for column in zip(*found, strict=True)))
 
     def test(self) -> ChiSquareTest:
         """Compare the means' jumps, with the weights of the log-rank test."""

@@ -14,6 +14,7 @@ from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array
+from skrecur.events._times import check_times
 from skrecur.models._base.encoding import name_rows
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.step_baseline import Encoded, StepBaselineModel
@@ -165,6 +166,35 @@ class MeanCumulativeFunction(StepBaselineModel):
         tables = [
             self._band_table(*grid, level, variance, naive) for grid in self._baseline_grids(times)
         ]
+        return self._stacked(tables, "group")
+
+    def survival_function(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Tabulate each group's Kaplan–Meier chance of being alive, for ``terminal="ghosh-lin"``.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            By default 0, the group's deaths and the end of its follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``group``, ``time`` and ``survival``, which is NaN after the group's follow-up.
+        """
+        check_is_fitted(self)
+        if self._with_deaths is None:
+            raise ValueError("This fit ignores deaths. Use MeanCumulativeFunction('ghosh-lin').")
+        lives, tables = self._with_deaths._lives, []
+        for stratum in range(len(self.groups_)):
+            own = lives.stratum == stratum
+            end = lives.stop[own].max()
+            grid = (
+                np.union1d(lives.stop[own & lives.died], [0.0, end])
+                if times is None
+                else check_times(times, "times")
+            )
+            survival = np.where(grid <= end, self._with_deaths.survival(stratum, grid), np.nan)
+            tables.append(pd.DataFrame({"time": grid, "survival": survival}))
         return self._stacked(tables, "group")
 
     def score_test(self) -> ChiSquareTest:

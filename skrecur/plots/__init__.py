@@ -12,7 +12,7 @@ from skrecur.plots._design import (
     visit_placement,
 )
 from skrecur.plots._diaries import diary_curves, diary_heat_map, severity_bias
-from skrecur.plots._effects import subgroup_forest
+from skrecur.plots._effects import events_and_survival, subgroup_forest
 from skrecur.plots._fits import correction, forest, mean_functions, residuals, study_results
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "diary_heat_map",
     "efficiency_contours",
     "event_timelines",
+    "events_and_survival",
     "forest",
     "mean_functions",
     "panel_efficiency",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skrecur._utils import journal
+from skrecur.nonparametric import MeanCumulativeFunction
 from skrecur.plots import _style as style
 from skrecur.plots._fits import mean_layers, ratio_axis
 from skrecur.plots._style import Chart
@@ -140,4 +141,50 @@ def curves_with_numbers(
     )
     return alt.vconcat(
         alt.layer(*layers).properties(width=style.WIDTH, height=250), below, spacing=8
+    )
+
+
+def events_and_survival(model: MeanCumulativeFunction, *, time_unit: str | None = None) -> Chart:
+    """Draw the mean events that subjects have, with robust bands, beside their survival.
+
+    An arm can have fewer events because fewer are alive to have them.
+
+    Parameters
+    ----------
+    model : MeanCumulativeFunction
+        Fitted with ``terminal="ghosh-lin"``.
+    time_unit : str, optional
+        For the title of the axes.
+
+    Returns
+    -------
+    altair.HConcatChart
+    """
+    if not isinstance(model, MeanCumulativeFunction):
+        raise TypeError("model must be a fitted MeanCumulativeFunction('ghosh-lin').")
+    survival = model.survival_function()
+    survival["group"] = survival["group"].map(str)
+    names = list(survival["group"].unique())
+    survival = pd.concat(
+        own.iloc[style.evenly(len(own), 400)] for _, own in survival.groupby("group")
+    )
+    time = alt.X(
+        "time:Q",
+        title=style.time_title(time_unit),
+        scale=alt.Scale(domain=[0, float(survival["time"].max())], nice=False),
+    )
+    alive = (
+        alt.Chart(survival)
+        .mark_line(interpolate="step-after")
+        .encode(
+            x=time,
+            y=alt.Y(
+                "survival:Q", title="Alive", axis=style.PERCENT, scale=alt.Scale(domain=[0, 1])
+            ),
+            color=style.colour("group", names),
+        )
+    )
+    events = alt.layer(*mean_layers(model.summary(), None, time, "step-after"))
+    return alt.hconcat(
+        events.properties(width=270, height=230), alive.properties(width=270, height=230)
     )

@@ -20,7 +20,7 @@ from skrecur.plots._style import Chart
 from skrecur.simulate import Study
 
 _NOT_EFFECTS = re.compile(
-    r"(intercept|shape|dispersion)(:|$)|(interval|baseline):"
+    r"(intercept|shape|dispersion|power)(:|$)|(interval|baseline):"
     r"|(presence|count|severity):(intercept|(.*:)?time\d+)$"
 )
 

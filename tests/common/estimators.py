@@ -14,7 +14,7 @@ DAYS = 28
 
 @dataclass(frozen=True)
 class Entry:
-    """An estimator for columns `arm` and `x`, and what it needs: "times", "diary" or "groups"."""
+    """An estimator for `arm` and `x`, which needs "times", "deaths", "diary" or "groups"."""
 
     estimator: BaseEstimator
     needs: str = "times"
@@ -34,6 +34,9 @@ ESTIMATORS = {
     "poisson": Entry(skrecur.GEEPoissonCounts("ar1", intervals=7)),
     "hurdle": Entry(skrecur.HurdleSeverityModel(curve="linear"), "diary"),
     "separate hurdle": Entry(skrecur.HurdleSeverityModel("separate", curve="linear"), "diary"),
+    "ghosh-lin regression": Entry(skrecur.GhoshLinRegression(), "deaths"),
+    "joint frailty": Entry(skrecur.JointFrailty(0.5), "deaths"),
+    "spline frailty": Entry(skrecur.JointFrailty(0.0, baseline="spline"), "deaths"),
     "ghosh-lin": Entry(skrecur.MeanCumulativeFunction("ghosh-lin"), "groups"),
     "mean function": Entry(skrecur.MeanCumulativeFunction(), "groups"),
 }
@@ -54,6 +57,11 @@ def data_for(name, X, times):
         severe = (counts > 0) & (rng.random(len(counts)) < 0.4)
         frame = index.to_frame(index=False).assign(n=counts, bad=severe)
         return X, from_diary(frame, subject="id", day="day", count="n", severe="bad")[1]
+    if needs == "deaths":
+        died = np.arange(len(X)) % 5 < 2
+        last = np.array([max([*own, 1.0]) for own in times])
+        end = np.where(died, (last + DAYS) / 2, DAYS)
+        return X, from_times(times, end, terminal=died)
     y = from_times(times, DAYS, baseline_count=rng.poisson(4, len(X)))
     return X[["arm"]] if needs == "groups" else X, y
 

@@ -13,7 +13,7 @@ import pandas as pd
 import skrecur
 from skrecur._analysis.comparison import collecting
 from skrecur._analysis.overview import Overview
-from skrecur._analysis.report import page
+from skrecur._analysis.report import deaths, page
 from skrecur._analysis.report.checks import checks
 from skrecur._analysis.report.code import program
 from skrecur._analysis.report.numbers import Study
@@ -22,7 +22,8 @@ from skrecur._analysis.report.words import Words, ratio_name, without_subjects
 from skrecur._utils import journal
 from skrecur._utils.messages import counted
 from skrecur.events._array import Histories
-from skrecur.plots import subgroup_forest
+from skrecur.nonparametric import MeanCumulativeFunction
+from skrecur.plots import events_and_survival, subgroup_forest
 from skrecur.plots._effects import curves_with_numbers
 
 
@@ -100,14 +101,15 @@ def assemble(
     )
     by_arm = overview.counts.iloc[:-1]
     sensitivity, within, curves = study.sensitivity(), study.subgroups(), study.curves()
-    found = checks(study)
+    found, together = checks(study), deaths.analyse(study) if plan.deaths else None
+    with_deaths = None if together is None else _deaths(study, together, words)
 
     def shown(text: str) -> str:
         return source.wording(text if include_subjects else without_subjects(text))
 
     finding, code = (
         words.finding(means, ratios, by_arm["events"]),
-        program(study, source.loading, curves is not None),
+        program(study, source.loading, curves is not None, together),
     )
     arm, used = study.X[plan.treatment][study.counted], study.y[study.counted]
     html = page.render(
@@ -120,6 +122,7 @@ def assemble(
         rates=page.rates_table(means, by_arm["rate"] * plan.horizon, plan.level),
         rates_note=_rates_note(study, words),
         **_curves(study, curves, event_name, time_unit),
+        deaths=with_deaths,
         agreement=words.agreement(sensitivity),
         sensitivity=_sensitivity_table(study, sensitivity),
         subgroups=None
@@ -209,6 +212,21 @@ def _curves(
     at_risk = study.at_risk(page.round_times(curves["time"].max()))
     chart = curves_with_numbers(curves, at_risk, unit, steps=not Histories.of(study.y).is_panel)
     return {"curves": page.picture(chart), "curves_note": note}
+
+
+def _deaths(study: Study, found: deaths.Deaths, words: Words) -> dict[str, Any]:
+    plan, picture = study.plan, None
+    if plan.on_grid:
+        with study.trying("the chart of survival"):
+            curves = MeanCumulativeFunction("ghosh-lin")
+            curves.fit(study.X[[plan.treatment]], study.y, **study.fitting)
+            picture = page.picture(events_and_survival(curves, time_unit=words.time_unit))
+    span = journal.duration(plan.horizon, words.time_unit)
+    return {
+        "picture": picture,
+        "alive": None if found.alive is None else deaths.alive_table(study, found.alive, span),
+        "questions": deaths.questions_table(study, found) if found.ratios else None,
+    }
 
 
 def _sensitivity_table(study: Study, sensitivity: pd.DataFrame) -> page.Table:

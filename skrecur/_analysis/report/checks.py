@@ -8,7 +8,7 @@ import pandas as pd
 
 from skrecur import AndersenGillRate, MixedPoissonLikelihood
 from skrecur._analysis.report.numbers import Study
-from skrecur._analysis.report.plan import has_own_ratio
+from skrecur._analysis.report.plan import allows_for_death, has_own_ratio
 from skrecur._utils import journal
 from skrecur._utils.notes import listening
 from skrecur._utils.term_names import columns_of
@@ -19,7 +19,7 @@ from skrecur.models._base.regressed import as_frame, unwrap
 _SMALL_STUDY = 100
 _DEATHS = (
     "Yes. The ratios compare subjects who are still alive, and the adjusted means are those of "
-    "subjects who cannot die. An arm with more deaths can look better, so compare the deaths too."
+    "subjects who cannot die. An arm with more deaths can look better, so read “Events and death”."
 )
 
 
@@ -46,13 +46,16 @@ class _Checker:
     def rates(self) -> AndersenGillRate:
         if isinstance(self.model, AndersenGillRate):
             return self.model
-        return AndersenGillRate().fit(self.X, self.study.y, **self.study.fitting)
+        return AndersenGillRate(strata=getattr(self.model, "strata", None)).fit(
+            self.X, self.study.y, **self.study.fitting
+        )
 
     def steady_ratio(self) -> tuple[str, bool]:
         flat = Histories.of(self.study.y)
         if not self.plan.on_grid or (flat.is_panel and len(flat.spans.row) <= len(flat.labels)):
             return "Not tested: the test needs exact times, or several common visits.", False
-        tests = self.rates.proportional_rates_test()["pvalue"]
+        model = self.model if hasattr(self.model, "proportional_rates_test") else self.rates
+        tests = model.proportional_rates_test()["pvalue"]
         arm = self.plan.treatment
         own = [arm] if arm in tests.index else columns_of(arm, tests.index)
         p = tests[own[0] if len(own) == 1 else "(all)"]
@@ -68,7 +71,7 @@ class _Checker:
         y, model = self.study.y, self.model
         if not np.ptp(pd.Series(y["stop"]).groupby(Histories.of(y).subject).max()):
             return "Nobody left early: all have the same follow-up.", False
-        if has_own_ratio(model):
+        if has_own_ratio(model) or allows_for_death(model):
             model = AndersenGillRate() if self.plan.on_grid else MixedPoissonLikelihood()
         row = follow_up_tests(self.X, y, model, **self.study.fitting).loc["long_follow_up"]
         if np.isnan(row["p"]):
@@ -139,4 +142,6 @@ def checks(study: Study) -> list[Check]:
                 found.append(Check(question, *run()))
         except ValueError as error:
             found.append(Check(question, f"Not tested. {error}", False))
-    return found + [Check("Did death end follow-up?", _DEATHS, True)] * study.plan.deaths
+    answer = "Yes. An arm in which more die has less time for events, so read “Events and death”."
+    answer = answer if allows_for_death(checker.model) else _DEATHS
+    return found + [Check("Did death end follow-up?", answer, True)] * study.plan.deaths

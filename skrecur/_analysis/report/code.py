@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skrecur._analysis.recipe import call
+from skrecur._analysis.report.deaths import Deaths, variance_for
 from skrecur._analysis.report.numbers import RATIO, Study
 
 
@@ -58,7 +59,7 @@ class _Writer:
         return "..."
 
 
-def program(study: Study, loading: str, curves: bool) -> str:
+def program(study: Study, loading: str, curves: bool, deaths: Deaths | None) -> str:
     """The whole program. `loading` must define ``X``, ``y`` and any weights and clusters."""
     plan, writer = study.plan, _Writer()
     arm, options = repr(plan.treatment), study.options
@@ -126,7 +127,37 @@ def program(study: Study, loading: str, curves: bool) -> str:
             f"curves = curves.fit(X[[{arm}]], y, "
             f"**fitting).summary({plan.level if naive else '**options'})",
         ]
+    lines += [] if deaths is None else _deaths(study, deaths, writer)
     return _with_imports(writer, loading, lines)
+
+
+def _deaths(study: Study, deaths: Deaths, writer: _Writer) -> list[str]:
+    plan, arm = study.plan, repr(study.plan.treatment)
+    lines = ["", f"options = {variance_for(study)!r}", "with_death = {}"]
+    for key, model in deaths.models.items():
+        estimator, y = (
+            plan.estimator(model),
+            "with_deaths_as_events(y)" if key == "composite" else "y",
+        )
+        prefix = f"{estimator.steps[-1][0]}__" if plan.steps else ""
+        given = "".join(f", {prefix}{name}={name}" for name in study.fitting)
+        lines.append(f"fit = {writer.source(estimator)}.fit(covariates, {y}{given})")
+        if key != "frailty":
+            means = f"adjusted_means(fit, covariates, {arm}, horizon={plan.horizon!r}, **options)"
+            lines.append(f"with_death[{key!r}] = {means}.iloc[1:]")
+            continue
+        for name, terms in deaths.terms.items():
+            lines.append(
+                f"with_death[{name!r}] = fit{'[-1]' * bool(plan.steps)}.contrast({terms!r}, "
+                "**options)"
+            )
+    if "composite" in deaths.models:
+        writer.imports.add("from skrecur.events import with_deaths_as_events")
+    if deaths.alive is not None:
+        writer.imports.add("from skrecur.nonparametric import while_alive")
+        lines.append(f"alive = while_alive(X[[{arm}]], y, {plan.horizon!r}, **fitting, **options)")
+        lines += ["with_death['alive'] = alive.iloc[1:]", "print(alive.T.to_string())"]
+    return [*lines, f"print(pd.concat(with_death)[{RATIO!r}].to_string())"] if deaths.ratios else []
 
 
 def _with_imports(writer: _Writer, loading: str, lines: list[str]) -> str:

@@ -65,13 +65,16 @@ class Study:
             if not any(known.endswith(text) for known in self.warnings)
         ]
 
-    def fit(self, name: str) -> Any:
+    def fit(self, name: str) -> None:
         """Fit one of the plan's models."""
-        estimator = self.plan.estimator(name)
+        self.fits[name] = self.fitted(self.plan.models[name], self.y)
+
+    def fitted(self, model: Any, y: Array) -> Any:
+        """A copy of a model, fitted behind the plan's transformers."""
+        estimator = self.plan.estimator(model)
         prefix = f"{estimator.steps[-1][0]}__" if self.plan.steps else ""
         given = {prefix + key: values for key, values in self.fitting.items()}
-        self.fits[name] = estimator.fit(self.X[self.plan.covariates], self.y, **given)
-        return estimator
+        return estimator.fit(self.X[self.plan.covariates], y, **given)
 
     def means(self, name: str, **options: Any) -> pd.DataFrame:
         """The adjusted means of a fitted model."""
@@ -84,17 +87,24 @@ class Study:
         plan, model = self.plan, unwrap(self.fits[name])[1]
         if not has_own_ratio(model):
             return self.means(name, **options)[RATIO].iloc[1:]
-        terms = list(model.summary(variance="naive").index)
-        own = columns_of(plan.treatment, terms)
-        mixed = [t for t in terms if t not in own and any(o in t and ":" in t for o in own)]
-        if len(own) != len(plan.arms) - 1 or mixed:
-            raise ValueError(
-                "With interactions or a recoded treatment, no single coefficient of this model "
-                "compares the arms. Use a model of rates, such as AndersenGillRate."
-            )
+        own = self.arm_terms(model)
         self.terms[name] = own
         table = model.contrast(own, **self.options | options)[RATIO]
         return table.set_axis(pd.Index(plan.arms[1:], name=plan.treatment))
+
+    def arm_terms(self, model: Any) -> list[str]:
+        """The coefficients that compare the arms with the reference."""
+        plan = self.plan
+        terms = list(model.summary(variance="naive").index)
+        own = columns_of(plan.treatment, terms)
+        others = [t for t in terms if t.removeprefix("death:") not in own]
+        mixed = any(o in t and ":" in t for t in others for o in own)
+        if len(own) != len(plan.arms) - 1 or mixed:
+            raise ValueError(
+                "With interactions or a recoded treatment, no single coefficient of this model "
+                "compares the arms."
+            )
+        return own
 
     def sensitivity(self) -> pd.DataFrame:
         """The ratios by every model that can be fitted, the main one first."""
@@ -117,7 +127,9 @@ class Study:
                     {"treatment": plan.treatment, "by": name},
                 )
                 options: dict[str, Any] = chosen | self.fitting | self.options
-                tables.append(subgroups(plan.estimator(plan.main), X, self.y, **options))
+                tables.append(
+                    subgroups(plan.estimator(plan.models[plan.main]), X, self.y, **options)
+                )
         return pd.concat(tables) if tables else None
 
     def curves(self) -> pd.DataFrame | None:

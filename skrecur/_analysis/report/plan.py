@@ -135,9 +135,9 @@ class Plan:
         X[self.treatment] = pd.Categorical(X[self.treatment].astype(object), self.arms)
         return X
 
-    def estimator(self, name: str) -> Any:
-        """A new instance of one model, behind the transformers if there are any."""
-        model = clone(self.models[name])
+    def estimator(self, model: Any) -> Any:
+        """A new instance of a model, behind the transformers if there are any."""
+        model = clone(model)
         return make_pipeline(*map(clone, self.steps), model) if self.steps else model
 
     @property
@@ -162,8 +162,15 @@ def name_of(model: Any) -> str:
         "GEEPoissonCounts": "Poisson GEE",
         "GEELogisticIntervals": "logistic GEE",
         "NaiveBridgeCorrector": "error-corrected rate",
+        "GhoshLinRegression": "Ghosh–Lin",
+        "JointFrailty": "joint frailty",
         "HurdleSeverityModel": "hurdle",
     }.get(type(model).__name__, type(model).__name__)
+
+
+def allows_for_death(model: Any) -> bool:
+    """Whether a model predicts the events of subjects who can die."""
+    return isinstance(model, skrecur.GhoshLinRegression | skrecur.JointFrailty)
 
 
 def has_own_ratio(model: Any) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skrecur import GEELogisticIntervals
 from skrecur._analysis.report.numbers import Study
-from skrecur._analysis.report.plan import has_own_ratio
+from skrecur._analysis.report.plan import allows_for_death, has_own_ratio
 from skrecur._utils import frames, journal
 from skrecur._utils.messages import counted
 from skrecur.models._base.regressed import Regressed, unwrap
@@ -23,6 +23,8 @@ _SOURCES = {
     "conditional likelihood": "which compares each subject with itself (Cook, Wei and Yi 2005)",
     "panel quasi-likelihood": "which has a parametric baseline rate (Juarez-Colunga 2011)",
     "error-corrected rate": "which allows for measurement error (Jiang, Turnbull and Clark 1997)",
+    "Ghosh–Lin": "which compares the events that subjects have before death (Ghosh and Lin 2002)",
+    "joint frailty": "which links events and death (Liu, Wolfe and Huang 2004)",
     "hurdle": "which models each day of a diary (Juarez-Colunga 2011)",
 }
 _VARIANCES = {
@@ -51,6 +53,8 @@ def ratio_name(model: Any) -> str:
     """What a model's ratio is a ratio of."""
     if isinstance(model, GEELogisticIntervals):
         return "odds ratio"
+    if allows_for_death(model):
+        return "ratio of means"
     return "within-subject rate ratio" if has_own_ratio(model) else "rate ratio"
 
 
@@ -129,9 +133,10 @@ class Words:
         if means["mean"].isna().any():
             each = [f"{self.arm(arm)}, {compared(row)}" for arm, row in ratios.iterrows()]
             return f"Against {self.arm(reference)} (the reference), {model}: {'; '.join(each)}."
+        living = plan.deaths and not allows_for_death(self._model)
         opening = (
             f"Over {self.span}, the mean number of {self.counts_of} per "
-            f"{'surviving ' * plan.deaths}subject was"
+            f"{'surviving ' * living}subject was"
         )
         against = f"{mean(reference)} with {self.arm(reference)} (the reference)"
         if len(ratios) == 1:
@@ -148,7 +153,9 @@ class Words:
     def reading(self, ratios: pd.DataFrame, events: pd.Series) -> str:
         """What the intervals do and do not show."""
         plan, sentences = self.study.plan, []
-        what = "odds of an event are" if ratio_name(self._model) == "odds ratio" else "rate is"
+        what = {"odds ratio": "odds of an event are", "ratio of means": "mean is"}.get(
+            ratio_name(self._model), "rate is"
+        )
         for arm, row in ratios.iterrows():
             own, reference = self.arm(arm), self.arm(plan.arms[0])
             if empty := [self.arm(a) for a in (plan.arms[0], arm) if not events.loc[a]]:
@@ -183,11 +190,11 @@ class Words:
     def agreement(self, sensitivity: pd.DataFrame) -> str:
         """Whether the models lead to the same reading."""
         models = self.study.plan.models
-        # An odds ratio answers another question than a rate ratio does.
-        alike = [
-            (ratio_name(models[n]) == "odds ratio") == (ratio_name(self._model) == "odds ratio")
-            for n, _ in sensitivity.index
-        ]
+        # Ratios of odds, of means and of rates answer different questions.
+        kind = {
+            name: ratio_name(own).removeprefix("within-subject ") for name, own in models.items()
+        }
+        alike = [kind[name] == kind[self.study.plan.main] for name, _ in sensitivity.index]
         known = sensitivity[alike].dropna()
         if known.index.get_level_values(0).nunique() < 2:
             return "No other model gave a ratio of this kind."
@@ -221,7 +228,8 @@ class Words:
             + "." * (plan.variance == "naive"),
             "Estimates use sampling weights; counts and crude rates do not."
             * ("sample_weight" in study.fitting),
-            "Death ended a subject's time at risk." * plan.deaths,
+            "Death ended a subject's time at risk, and its bearing on the result was examined in "
+            "further analyses." * plan.deaths,
             f"Mean functions were estimated by the method of {method}." * (curves and plan.on_grid),
             f"The {journal.joined(others)} model{'s' * (len(others) > 1)} served as a sensitivity "
             "analysis." * bool(others),

@@ -77,6 +77,12 @@ class RateProblem:
         residuals *= self.weight[:, None]
         return self.clusters.total(residuals)
 
+    def baseline_influences(self, state: PartialLikelihood, per_event: Array) -> Array:
+        """Each row's influence on sums of the baseline's jumps, to which an event adds this."""
+        sets = state.sets
+        expected = sets.accumulate(scale_rows(state.jump, per_event), state.depth)
+        return scale_rows(self.weight, sets.at_events(per_event)) - scale_rows(state.risk, expected)
+
 
 def _estimable(state: PartialLikelihood) -> Array:
     size = np.diag(state.second_moments)

@@ -36,10 +36,7 @@ def rate_sums(
     if variance == "naive":
         influences = np.vstack([own.influences, scale_rows(np.sqrt(sets.term_weight), per_event)])
     else:
-        rows = scale_rows(sets.row_weight, sets.at_events(per_event))
-        rows -= scale_rows(
-            state.risk, sets.accumulate(scale_rows(state.jump, per_event), state.depth)
-        )
+        rows = fit.problem.baseline_influences(state, per_event)
         factor = fit.leverage().baseline_factors() if variance == "small-sample" else None
         influences = added(fit.problem.clusters.total(rows, factor), own.influences)
     levels = rates * steps.read(fit.baseline, strata, times)

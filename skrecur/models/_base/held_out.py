@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import validate_data
 
 from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
 from skrecur.models._base.mean_model import MeanModel
 
@@ -122,6 +123,10 @@ class HeldOut:
             totals = self._average(lambda model, encoded: model._expected(encoded, whole))
             means[apart] = (totals * horizon / reach)[apart]
         return means
+
+    def ranked(self) -> Histories:
+        """The histories that `predictions` should put in order."""
+        return self._members[0].model._as_ranked(self.flat)
 
     def d2(self, weight: Array) -> float:
         """The share of the model's own kind of deviance that it explains."""

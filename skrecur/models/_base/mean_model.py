@@ -171,7 +171,8 @@ class MeanModel(RegressorMixin, Recorded, ABC):
         """Predict the number of events in ``(0, horizon]``.
 
         When death ends follow-up, these are the events of a subject who cannot die, which is more
-        than subjects really have. ``MeanCumulativeFunction("ghosh-lin")`` alone gives the latter.
+        than subjects really have. `GhoshLinRegression`, `JointFrailty` and
+        ``MeanCumulativeFunction("ghosh-lin")`` give the latter.
 
         Parameters
         ----------
@@ -337,6 +338,10 @@ class MeanModel(RegressorMixin, Recorded, ABC):
 
     def _d2(self, flat: Histories, expected: Array, weight: Array) -> float:
         return poisson_d2(flat, expected, weight)
+
+    def _as_ranked(self, flat: Histories) -> Histories:
+        """The histories whose order its predictions should give."""
+        return flat
 
     @property
     def _counts_deaths(self) -> bool:

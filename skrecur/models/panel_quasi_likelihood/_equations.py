@@ -12,13 +12,13 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from skrecur._inference.baselines import Baseline, Integral
 from skrecur._inference.hypothesis import ChiSquareTest, Recoding, restricted_score_test
 from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
 from skrecur._inference.mixed_poisson import Cells, MixedPoisson
 from skrecur._inference.solver import Solution, Solved, dispersion_roots, newton, nonnegative_root
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
-from skrecur.models.panel_quasi_likelihood._baselines import Baseline, Integral
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrecur._inference.baselines import Baseline, LogLinear, Weibull
 from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils import grouped
@@ -15,7 +16,6 @@ from skrecur.events._binning import interval_names
 from skrecur.events._reshape import aligned
 from skrecur.events._spans import Spans
 from skrecur.models._base.terms import Terms
-from skrecur.models.panel_quasi_likelihood._baselines import Baseline, LogLinear, Weibull
 from skrecur.models.panel_quasi_likelihood._equations import PanelProblem
 from skrecur.models.panel_quasi_likelihood._segments import Segments, inner_times
 

@@ -1,0 +1,122 @@
+"""The part of a report that looks at events and death together."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from skrecur import AndersenGillRate, GhoshLinRegression, JointFrailty
+from skrecur._analysis.report import page
+from skrecur._analysis.report.numbers import RATIO, Study
+from skrecur._utils import journal
+from skrecur.effects import adjusted_means
+from skrecur.events import with_deaths_as_events
+from skrecur.events._array import Histories
+from skrecur.models._base.regressed import unwrap
+from skrecur.nonparametric import while_alive
+
+QUESTIONS = {
+    "events": ("Do subjects have fewer events in all?", "Ghosh–Lin ratio of means"),
+    "composite": ("Fewer events and deaths together?", "Andersen–Gill rate ratio"),
+    "alive": ("Fewer events per time alive?", "While-alive ratio, unadjusted"),
+    "frailty": ("Fewer events, at the same frailty?", "Joint frailty rate ratio"),
+    "death": ("Fewer deaths, at the same frailty?", "Joint frailty hazard ratio"),
+}
+
+
+@dataclass
+class Deaths:
+    """The analyses that could be made.
+
+    Attributes
+    ----------
+    ratios
+        By the keys of `QUESTIONS`.
+    models
+        The unfitted model of each, and `terms` the names of its coefficients.
+    """
+
+    ratios: dict[str, pd.DataFrame] = field(default_factory=dict)
+    models: dict[str, Any] = field(default_factory=dict)
+    terms: dict[str, list[str]] = field(default_factory=dict)
+    alive: pd.DataFrame | None = None
+
+
+def variance_for(study: Study) -> dict[str, Any]:
+    """The study's options. Most of these analyses have no naive variance that means anything."""
+    return study.options | ({"variance": "robust"} if study.plan.variance == "naive" else {})
+
+
+def analyse(study: Study) -> Deaths:
+    """Answer each question that the data allow."""
+    plan, found, options = study.plan, Deaths(), variance_for(study)
+    X, arm = study.X[plan.covariates], plan.treatment
+    strata = getattr(plan.models[plan.main], "strata", None)
+    exact = not Histories.of(study.y).is_panel
+    for key, model in (
+        ("events", GhoshLinRegression(strata, arm if not plan.steps else None)),
+        ("composite", AndersenGillRate(strata=strata)),
+    )[: 2 * exact]:
+        with study.trying(f"the {QUESTIONS[key][1]}"):
+            fitted = study.fitted(
+                model, with_deaths_as_events(study.y) if key == "composite" else study.y
+            )
+            found.ratios[key] = adjusted_means(fitted, X, arm, horizon=plan.horizon, **options)[
+                RATIO
+            ].iloc[1:]
+            found.models[key] = model
+    if plan.on_grid:
+        with study.trying("the while-alive rate"):
+            found.alive = while_alive(
+                study.X[[arm]], study.y, plan.horizon, **study.fitting, **options
+            )
+            found.ratios["alive"] = found.alive[RATIO].iloc[1:]
+    if exact:
+        with study.trying("the joint frailty model"):
+            joint = unwrap(study.fitted(JointFrailty(), study.y))[1]
+            terms = study.arm_terms(joint)
+            found.terms = {"frailty": terms, "death": [f"death:{name}" for name in terms]}
+            for key, own in found.terms.items():
+                found.ratios[key] = joint.contrast(own, **options)[RATIO].set_axis(plan.arms[1:])
+            found.models["frailty"] = JointFrailty()
+    return found
+
+
+def questions_table(study: Study, found: Deaths) -> page.Table:
+    """Each question, its measure and its answer."""
+    plan = study.plan
+    rows = [
+        [*(QUESTIONS[key] if not place else ("", "")), str(arm), *page.ratio_cells(row)]
+        for key, table in found.ratios.items()
+        for place, (arm, row) in enumerate(table.iterrows())
+    ]
+    header = [
+        "Question",
+        "Measure",
+        f"Against {plan.arms[0]}",
+        f"Ratio ({journal.percent(plan.level)} CI)",
+        "p",
+    ]
+    return page.Table(header, rows, 3)
+
+
+def alive_table(study: Study, alive: pd.DataFrame, span: str) -> page.Table:
+    """Events and time alive by arm, with the rate over the same span."""
+    rows = []
+    for arm, row in alive.iterrows():
+        cells = [
+            journal.estimate(*(scale * row[[name, f"{name}_lower", f"{name}_upper"]]))
+            if row.notna()[f"{name}_upper"]
+            else journal.number(scale * row[name])
+            for name, scale in (("events", 1), ("time_alive", 1), ("rate", study.plan.horizon))
+        ]
+        rows.append([str(arm), *cells])
+    return page.Table(
+        [
+            study.plan.treatment,
+            f"Mean events by {span}",
+            "Mean time alive",
+            f"Events per {span} alive",
+        ],
+        rows,
+    )

@@ -1,0 +1,60 @@
+"""Positive quantities of some groups, each with its ratio to the first and its difference."""
+
+import numpy as np
+
+from skrecur._inference.estimates import Estimates
+from skrecur._inference.hypothesis import quantile_for
+from skrecur._utils.typing import Array
+
+
+class Comparisons:
+    """The logs of the quantities, then their log ratios, and then their scaled differences.
+
+    Attributes
+    ----------
+    slopes
+        The derivatives of all those in the quantities.
+    ratios
+        Where the log ratios stand.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self._values, size = values, len(values)
+        against, self.ratios = np.eye(size)[1:] - np.eye(size)[0], slice(size, 2 * size - 1)
+        with np.errstate(all="ignore"):
+            self._scale, logs = np.fmax(values[1:], values[0]), np.log(values)
+            slopes = [np.diag(1 / values), against / values, against / self._scale[:, None]]
+            self._value = np.concatenate(
+                [logs, logs[1:] - logs[0], (values[1:] - values[0]) / self._scale]
+            )
+        self.slopes = np.nan_to_num(np.vstack(slopes), posinf=0.0, neginf=0.0)
+
+    @staticmethod
+    def involving(groups: Array) -> Array:
+        """Marks all that involve some marked groups."""
+        return np.concatenate([groups, *[groups[1:] | groups[0]] * 2])
+
+    def columns(self, variances: Array, level: float, degrees: Array | None) -> dict[str, Array]:
+        """A column of each kind. Intervals are symmetric in the log, except for differences."""
+        values, covariance = self._values, np.diag(variances)
+        names, none = list(map(str, range(len(variances)))), np.arange(0)
+        rows = Estimates(names, self._value, covariance, covariance, none, none).summary(
+            level, degrees
+        )
+        own, ratios = rows.iloc[: len(values)], rows.iloc[self.ratios]
+        margin = (quantile_for(level, degrees) * rows["se"].to_numpy())[
+            self.ratios.stop :
+        ] * self._scale
+        difference = values[1:] - values[0]
+        compared = {
+            **{name: ratios[name] for name in ("ratio", "ratio_lower", "ratio_upper")},
+            "difference": difference,
+            "difference_lower": difference - margin,
+            "difference_upper": difference + margin,
+            "p": ratios["p"],
+        }
+        first = {"ratio": 1.0, "difference": 0.0}
+        limits = {"lower": own["ratio_lower"].to_numpy(), "upper": own["ratio_upper"].to_numpy()}
+        return limits | {
+            name: np.append(first.get(name, np.nan), v) for name, v in compared.items()
+        }

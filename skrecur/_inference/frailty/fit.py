@@ -1,0 +1,158 @@
+"""Fit a frailty model from its own starting values, with the variance allowed to be 0."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skrecur._inference.frailty.integrals import integrate
+from skrecur._inference.frailty.intensities import FreeBaseline, SplineBaseline
+from skrecur._inference.frailty.likelihood import Frailty, Point, Profile
+from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
+from skrecur._inference.linear import inverse
+from skrecur._inference.sandwich import Clusters, influence
+from skrecur._inference.solver import Solution, Solved
+from skrecur._utils.typing import Array
+
+_GRID = np.array([0.01, 0.05, 0.25, 1.0, 4.0, 16.0])
+_SMALLEST_VARIANCE, _LARGEST_POWER = 1e-6, 10.0
+# The likelihood ratio for a variance on its boundary, at 5%.
+_CLEAR = float(special.chdtri(1, 0.1))
+
+
+class FrailtyFit:
+    """The maximum likelihood fit. A power of None is estimated if the data allow it.
+
+    Attributes
+    ----------
+    value
+        The parameters, which end with the power and the log variance.
+    free
+        Marks those that were estimated.
+    likelihood_ratio
+        Twice the gain in log likelihood over the fit without frailty, per unit of weight.
+    """
+
+    def __init__(
+        self,
+        model: Frailty,
+        coefs: list[Array],
+        power: float | None,
+        clusters: Clusters,
+        **options: Any,
+    ) -> None:
+        self.clusters, self._options, self.iterations = clusters, options, 0
+        dense, steps = zip(
+            *(s.start(c) for s, c in zip(model.sources, coefs, strict=True)), strict=True
+        )
+        start = np.concatenate([*dense, [power or 0.0, 0.0]])
+        model = replace(model, linked=bool(power), frail=False)
+        best = plain = self._maximise(model, start, np.concatenate(steps), False, False)
+        if (variance := _first_variance(plain.state.point)) > 0:
+            start = np.append(plain.value[:-1], np.log(variance))
+            rough = power is None and len(model.sources) > 1
+            found = self._maximise(
+                replace(model, frail=True), start, plain.state.steps, False, rough
+            )
+            if (
+                found.state.objective > plain.state.objective
+                and np.exp(found.value[-1]) > _SMALLEST_VARIANCE
+            ):
+                best = self._with_power(found, plain) if rough else found
+        state = best.state.exactly()
+        self.model, self.value, self.steps = state.point.model, state.value, state.steps
+        self.free = self._free(self.model, self.model.linked and power is None)
+        self.log_likelihood = state.objective
+        self.likelihood_ratio = (
+            max(2 * (state.objective - plain.state.objective), 0.0) / model.weight.mean()
+        )
+        self.frailty = -state.point.integrals.first[0], state.point.integrals.second[0, 0]
+        self.expected = [part.rows for part in state.point.parts]
+        information = state.observed[np.ix_(self.free, self.free)]
+        solved = Solved.of(
+            self.free,
+            best,
+            influence(self._scores(state)[:, self.free], information),
+            inverse(information),
+        )
+        own = ("value", "runaway", "unsettled")
+        self.solved = replace(solved, **{name: getattr(solved, name)[self.free] for name in own})
+        self.model = replace(self.model, sources=())
+        self._sources = [(s.problem, s.subjects, getattr(s, "end", None)) for s in model.sources]
+
+    def _free(self, model: Frailty, power: bool) -> Array:
+        return np.append(
+            np.ones(sum(s.dense for s in model.sources), dtype=bool), [power, model.frail]
+        )
+
+    def _maximise(
+        self, model: Frailty, start: Array, steps: Array, power: bool, rough: bool
+    ) -> Solution[Profile]:
+        options: dict[str, Any] = self._options | ({"tol": 0.3} if rough else {})
+        solution = model.maximise(start, steps, self._free(model, power), **options)
+        self.iterations += solution.iterations
+        return solution
+
+    def _with_power(self, found: Solution[Profile], plain: Solution[Profile]) -> Solution[Profile]:
+        """Free the power from 0. Without a clear frailty it could be anything, and stays there."""
+        model, start = found.state.point.model, (found.value, found.state.steps)
+        if 2 * (found.state.objective - plain.state.objective) > _CLEAR * model.weight.mean():
+            linked = self._maximise(replace(model, linked=True), *start, True, False)
+            lost = (linked.infinite | linked.unsettled)[-2:].any()
+            if not lost and abs(linked.value[-2]) < _LARGEST_POWER:
+                return linked
+        return self._maximise(model, *start, False, False)
+
+    def _scores(self, state: Profile) -> Array:
+        return self.clusters.total(state.scores())
+
+    @property
+    def variance(self) -> float:
+        """That of the frailty."""
+        return float(np.exp(self.value[-1]) * self.model.frail)
+
+    def rebuilt(self) -> tuple[Frailty, Array]:
+        """The model with a step for each event time, and those steps. It is large, so not kept."""
+        sources: list[Any] = []
+        steps, at = [], 0
+        for problem, subjects, end in self._sources:
+            if end is not None:
+                sources.append(SplineBaseline(problem, subjects, end))
+                continue
+            sources.append(FreeBaseline(problem, subjects, merge=False))
+            merged = problem.risk_sets()
+            steps.append(self.steps[at + merged.point_bin])
+            at += merged.bins
+        return replace(self.model, sources=tuple(sources)), np.concatenate([np.zeros(0), *steps])
+
+    def score_test(self, tested: Array, null: Array) -> ChiSquareTest:
+        """Refit with some coefficients held at null values, and test the score there."""
+        model, steps = self.rebuilt()
+
+        def solve_from(start: Array, free: Array) -> Solution[Profile]:
+            solution = model.maximise(start, steps, free, **self._options)
+            if solution.infinite[-1]:
+                plain = replace(model, frail=False)
+                free[-2:] = False
+                solution = plain.maximise(start, steps, free, **self._options)
+            return replace(solution, state=solution.state.exactly())
+
+        start = self.value.copy()
+        start[self.free] *= self.solved.runaway**2 < 1e-4
+        return restricted_score_test(solve_from, self._scores, start, tested, null, self.free)
+
+
+def _first_variance(point: Point) -> float:
+    """Where to start: the best of a grid, or a moment estimate; 0 if nothing beats no frailty."""
+    weight, power = point.model.weight, float(point.value[-2])
+    events, none = point.parts[0], np.zeros(len(point.model.weight))
+    died, hazard = (point.parts[1].source.count, point.parts[1].total) if power else (none, none)
+    data = events.source.count, died, events.total, hazard
+    gains = [weight @ integrate(*data, power or None, variance).log for variance in (0.0, *_GRID)]
+    if (best := int(np.argmax(gains))) > 0:
+        return float(_GRID[best - 1])
+    residual = events.source.count - events.total + power * (died - hazard)
+    excess = weight @ (residual**2 - events.source.count - power * (died + (power - 1) * hazard))
+    variance = excess / (weight @ (events.total + power**2 * hazard) ** 2)
+    return float(variance) if variance > 10 * _SMALLEST_VARIANCE else 0.0

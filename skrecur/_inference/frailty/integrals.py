@@ -1,0 +1,148 @@
+"""Each subject's likelihood, integrated over its frailty u, with two derivatives.
+
+The integrand is ``u**events * exp(-u * A) * (u**power)**died * exp(-u**power * B)``, where A and B
+are the subject's expected events and its cumulative hazard of death at a frailty of 1. Derivatives
+are in A, B, the power and the log of the frailty's variance, in that order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skrecur._utils.typing import Array
+
+# The integrand is followed down to exp(-_DROP) of its peak.
+_DROP = 21.0
+_BLOCK = 30_000
+_MOST_NODES = 4096
+
+
+class Integrals(NamedTuple):
+    """The logs of the integrals; their gradients, 4 × subjects; and 4 × 4 × subjects."""
+
+    log: Array
+    first: Array
+    second: Array
+
+
+def _stirling(shape: Array | float) -> tuple[Array, Array, Array]:
+    """``shape * log(shape) - shape - lgamma(shape)`` and two derivatives, without cancellation."""
+    s, large = np.asarray(shape, dtype=float), np.asarray(shape) > 100
+    series = (
+        np.log(s / (2 * np.pi)) / 2 - 1 / (12 * s) + 1 / (360 * s**3),
+        1 / (2 * s) + 1 / (12 * s**2) - 1 / (120 * s**4),
+        -1 / (2 * s**2) - 1 / (6 * s**3) + 1 / (30 * s**5),
+    )
+    return (
+        np.where(large, series[0], s * np.log(s) - s - special.gammaln(s)),
+        np.where(large, series[1], np.log(s) - special.digamma(s)),
+        np.where(large, series[2], 1 / s - special.polygamma(1, s)),
+    )
+
+
+def integrate(
+    events: Array, died: Array, expected: Array, hazard: Array, power: float | None, variance: float
+) -> Integrals:
+    """A power of None is one fixed at 0, which has a closed form."""
+    size = len(events)
+    result = Integrals(-expected - hazard, np.zeros((4, size)), np.zeros((4, 4, size)))
+    result.first[:2] = -1.0
+    if variance > 0 and power is None:
+        _gamma(result, events, expected, hazard, 1 / variance)
+    elif variance > 0 and power is not None:
+        _trapezoids(result, events, died, expected, hazard, power, 1 / variance)
+    return result
+
+
+def _gamma(result: Integrals, events: Array, expected: Array, hazard: Array, prior: float) -> None:
+    counts, index = np.unique(events, return_inverse=True)
+    gain = [a - b[index] for a, b in zip(_stirling(prior), _stirling(counts + prior), strict=True)]
+    shape, rate = events + prior, expected + prior
+    excess = (events - expected) / rate
+    slope = gain[1] + np.log1p(excess) - excess
+    result.log[:] = gain[0] - events + shape * np.log1p(excess) - hazard
+    result.first[0], result.first[3] = -shape / rate, -prior * slope
+    result.second[0, 0] = shape / rate**2
+    result.second[0, 3] = result.second[3, 0] = -prior * excess / rate
+    result.second[3, 3] = prior**2 * (gain[2] + excess**2 / shape) + prior * slope
+
+
+def _peak(shape: Array, rate: Array, hazard: Array, power: float) -> tuple[Array, Array, Array]:
+    """The mode in log u, in which the log integrand is concave; and its two exponentials there."""
+    mode = np.log(np.maximum(shape, 0.1) / rate)
+    for _ in range(200):
+        own, other = rate * np.exp(mode), hazard * np.exp(power * mode)
+        step = ((shape - own - power * other) / (own + power**2 * other)).clip(-1, 1)
+        if not np.abs(step).max() > 1e-3 / np.sqrt(1 + rate.max()):
+            break
+        mode += step
+    return mode, own, other
+
+
+def _reach(shape: Array, own: Array, other: Array, power: float, guess: Array) -> Array:
+    """How far from the mode the integrand has dropped enough. Newton's steps end up beyond that."""
+    for _ in range(4):
+        first, second = own * np.exp(guess), other * np.exp(power * guess)
+        fall = first - own + second - other - shape * guess
+        # On a cliff the log of the fall is nearly straight, and on a long tail the fall itself.
+        slope = first + power * second - shape
+        guess = (
+            guess
+            - np.where(
+                fall > 2 * _DROP, fall * np.log(np.maximum(fall, 1) / _DROP), fall - _DROP
+            ).clip(-1e300)
+            / slope
+        )
+        guess = guess.clip(-600 / max(1, -power), 30 / max(1, power))
+    return guess
+
+
+def _trapezoids(
+    result: Integrals,
+    events: Array,
+    died: Array,
+    expected: Array,
+    hazard: Array,
+    power: float,
+    prior: float,
+) -> None:
+    """The trapezoid rule in log u, which converges exponentially; each subject has its own grid."""
+    count = events + power * died
+    shape = count + prior
+    mode, own, other = _peak(shape, expected + prior, hazard, power)
+    curvature = own + power**2 * other
+    near = np.sqrt(2 * _DROP / curvature)
+    low = _reach(shape, own, other, power, -np.minimum(near, 40 / max(1, -8 * power)))
+    high = _reach(shape, own, other, power, np.minimum(near, 5 / max(1, power)))
+    needed = 1 + (high - low) * np.sqrt(4 * max(1, power**2) + 1.3 * curvature)
+    nodes = np.minimum(
+        np.ceil(1.25 ** np.ceil(np.log(np.fmax(needed, 8)) / np.log(1.25))), _MOST_NODES
+    )
+    constant, slope, bend = _stirling(prior)
+    for size in np.unique(nodes).astype(int):
+        rows = np.flatnonzero(nodes == size)
+        for at in np.array_split(rows, 1 + len(rows) * size // _BLOCK):
+            step = (high[at] - low[at]) / (size - 1)
+            log = (mode[at] + low[at]) + step * np.arange(size)[:, None]
+            # Minus the complete-data scores; the frailty is kept less 1.
+            parts = np.empty((4, size, len(at)))
+            frailty, scaled = np.expm1(log, out=parts[0]), np.exp(power * log, out=parts[1])
+            deviation, risk = np.multiply(log - frailty, prior, out=parts[3]), hazard[at] * scaled
+            np.multiply(risk - died[at], log, out=parts[2])
+            density = count[at] * log - expected[at] * frailty - risk + deviation
+            top = density.max(axis=0)
+            density = np.exp(density - top)
+            mass = density.sum(axis=0)
+            density /= mass
+            result.log[at] = top + np.log(mass * step) - expected[at] + constant
+            mixed = density * scaled * log
+            means = np.einsum("kns,ns->ks", parts, density)
+            parts -= means[:, None]
+            second = np.einsum("kns,lns->kls", parts * density, parts)
+            means[0] += 1
+            means[3] += prior * slope
+            second[1, 2] = second[2, 1] = second[1, 2] - mixed.sum(axis=0)
+            second[2, 2] -= hazard[at] * np.einsum("ns,ns->s", mixed, log)
+            second[3, 3] += means[3] + prior**2 * bend
+            result.first[:, at], result.second[:, :, at] = -means, second

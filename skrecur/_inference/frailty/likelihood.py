@@ -1,0 +1,254 @@
+"""The likelihood of events, and of death if it is modelled, with the free baselines profiled out.
+
+The parameters are each intensity's dense ones, the power, and the log of the frailty's variance.
+The likelihood is concave in the steps, and its curvature there can be applied in linear time. So
+conjugate gradients give both their maximum and the exact information of the profile likelihood.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skrecur._inference.frailty.integrals import integrate
+from skrecur._inference.frailty.intensities import Baseline
+from skrecur._inference.linear import scale_rows
+from skrecur._inference.solver import Solution, newton
+from skrecur._utils.typing import Array
+
+_MOST_ITERATIONS = 300
+# When the steps' maximum is this near, in log likelihood, a quadratic makes up the rest.
+_NEAR = 0.02
+
+
+@dataclass(frozen=True)
+class Frailty:
+    """The intensities of the events and of any deaths, and each subject's weight.
+
+    Attributes
+    ----------
+    linked
+        Whether the power can differ from 0.
+    frail
+        Whether the variance can.
+    """
+
+    sources: tuple[Baseline, ...]
+    weight: Array
+    linked: bool = False
+    frail: bool = True
+
+    def split(self, values: Array, steps: bool = False) -> list[Array]:
+        """Each intensity's part of the parameters, or of the steps."""
+        sizes = [len(own.step_weight) if steps else own.dense for own in self.sources]
+        return np.split(values, np.cumsum(sizes))[:-1]
+
+    def maximise(
+        self, start: Array, steps: Array, free: Array, max_iter: int, tol: float
+    ) -> Solution["Profile"]:
+        """Maximise the profile likelihood in the free parameters."""
+        best = self.profile(start, steps)
+
+        def evaluate(value: Array) -> Profile:
+            nonlocal best
+            moved = best.steps - (best.following @ (value - best.value)).clip(-5, 5)
+            trial = self.profile(value, moved, best.following)
+            best = trial if trial.objective > best.objective - 1e-3 else best
+            return trial
+
+        reach = [
+            np.pad(s.problem.reach, (0, s.dense - len(s.problem.reach)), constant_values=1)
+            for s in self.sources
+        ]
+        size = sum(source.problem.size for source in self.sources)
+        return newton(
+            evaluate,
+            start,
+            # The power and the variance must not take long strides.
+            reach=np.concatenate([*reach, [4.0, 4.0]]),
+            size=size,
+            max_iter=max_iter,
+            tol=tol,
+            free=free,
+            state=best,
+            longest_move=6.0,
+            noise=1e-8 * size,
+        )
+
+    def profile(self, value: Array, steps: Array, guess: Array | None = None) -> "Profile":
+        """Evaluate at the best steps, starting from these."""
+        point = Point(self, value, steps)
+        for _ in range(50):
+            change = point.solve(point.step_score[:, None], 1e-4)[:, 0]
+            if not point.step_score @ change > 2 * _NEAR * self.weight.mean():
+                break
+            change /= max(1.0, np.abs(change).max() / 2)
+            for _ in range(20):
+                trial = Point(self, value, point.steps + change)
+                if trial.log_likelihood >= point.log_likelihood:
+                    break
+                change /= 2
+            else:
+                break
+            point = trial
+        return Profile(point, change, guess)
+
+
+class Point:
+    """The likelihood and its derivatives at one value of the parameters and the steps."""
+
+    def __init__(self, model: Frailty, value: Array, steps: Array) -> None:
+        self.model, self.value, self.steps = model, value, steps
+        pairs = zip(model.sources, model.split(value), model.split(steps, True), strict=True)
+        self.parts = parts = [source.at(dense, own) for source, dense, own in pairs]
+        none = np.zeros(len(model.weight))
+        died, hazard = (parts[1].source.count, parts[1].total) if len(parts) > 1 else (none, none)
+        power, variance = value[-2] if model.linked else None, np.exp(value[-1]) * model.frail
+        self.integrals = integrate(
+            parts[0].source.count, died, parts[0].total, hazard, power, variance
+        )
+        self.log_likelihood = float(model.weight @ self.integrals.log) + sum(
+            p.log_rates for p in parts
+        )
+        self._second = model.weight * self.integrals.second
+        self._means = -model.weight * self.integrals.first[: len(parts)]
+        self._diagonal = np.concatenate(
+            [p.pull(m) for p, m in zip(parts, self._means, strict=True)]
+        )
+        self.step_score = np.concatenate([s.step_weight for s in model.sources]) - self._diagonal
+
+    def _pushed(self, change: Array) -> list[Array]:
+        return [
+            p.push(own) for p, own in zip(self.parts, self.model.split(change, True), strict=True)
+        ]
+
+    def _curved(self, change: Array) -> Array:
+        """The information of the steps, times changes in them."""
+        pushed = self._pushed(change)
+        result = scale_rows(self._diagonal, change)
+        for index, (part, own) in enumerate(
+            zip(self.parts, self.model.split(result, True), strict=True)
+        ):
+            moved = [scale_rows(self._second[index, k], values) for k, values in enumerate(pushed)]
+            own -= part.pull(sum(moved[1:], moved[0]))
+        return result
+
+    def solve(self, right: Array, tolerance: float, guess: Array | None = None) -> Array:
+        """Divide by the information of the steps."""
+        return _conjugate_gradients(self._curved, self._diagonal, right, tolerance, guess)
+
+    def step_scores(self, direction: Array) -> Array:
+        """Subjects × columns: each subject's weighted score along directions in the steps."""
+        pieces = zip(self.parts, self.model.split(direction, True), self._means, strict=True)
+        scores = [
+            scale_rows(self.model.weight, part.at_events(own)) - scale_rows(mean, part.push(own))
+            for part, own, mean in pieces
+        ]
+        return sum(scores[1:], scores[0])
+
+    def scores(self) -> Array:
+        """Subjects × parameters, weighted, with the steps held fixed."""
+        weight = self.model.weight
+        dense = [
+            scale_rows(weight, part.source.observed) - scale_rows(mean, part.gradient)
+            for part, mean in zip(self.parts, self._means, strict=True)
+        ]
+        return np.hstack([*dense, (weight * self.integrals.first[2:]).T])
+
+    def information(self) -> tuple[Array, Array]:
+        """That of the parameters, and steps × parameters."""
+        parts, size = self.parts, len(self.value)
+        blocks = self.model.split(np.arange(size))
+        dense, mixed = np.zeros((size, size)), []
+        for index, (part, block) in enumerate(zip(parts, blocks, strict=True)):
+            moved = [
+                scale_rows(self._second[index, k], other.gradient) for k, other in enumerate(parts)
+            ]
+            whole = np.hstack([*moved, self._second[index, 2:].T])
+            own, with_steps = part.curvature(self._means[index])
+            dense[block] = -part.gradient.T @ whole
+            dense[np.ix_(block, block)] += own
+            mixed.append(-part.pull(whole))
+            mixed[-1][:, block] += with_steps
+        dense[-2:, :-2] = dense[:-2, -2:].T
+        dense[-2:, -2:] = -self._second[2:, 2:].sum(axis=2)
+        return dense, np.vstack(mixed)
+
+
+class Profile:
+    """The likelihood at its maximum over the steps, from a point and Newton's change in them.
+
+    Attributes
+    ----------
+    following
+        Steps × parameters: minus the derivative of the best steps.
+    """
+
+    def __init__(
+        self, point: Point, change: Array, guess: Array | None, tolerance: float = 1e-2
+    ) -> None:
+        self.point, self.value, self.steps = point, point.value, point.steps + change
+        self.objective = point.log_likelihood + float(point.step_score @ change) / 2
+        dense, mixed = point.information()
+        self.following = point.solve(mixed, tolerance, guess)
+        self.score = point.scores().sum(axis=0) - mixed.T @ change
+        lost = mixed.T @ self.following
+        self.observed = dense - (lost + lost.T) / 2
+
+    @cached_property
+    def information(self) -> Array:
+        """The observed information, made positive where the likelihood is not yet concave."""
+        matrix = self.observed.copy()
+        used = np.flatnonzero(matrix.diagonal())
+        scale = np.sqrt(np.abs(matrix.diagonal()[used]))
+        if not np.isfinite(matrix).all() or not len(used):
+            return matrix
+        roots, vectors = np.linalg.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
+        if roots[0] < 0:
+            positive = vectors * np.maximum(np.abs(roots), 1e-2) @ vectors.T
+            matrix[np.ix_(used, used)] = positive * scale * scale[:, None]
+        return matrix
+
+    def exactly(self) -> "Profile":
+        """The same, with the information to full precision."""
+        point = Point(self.point.model, self.value, self.steps)
+        return Profile(point, np.zeros(len(self.steps)), self.following, 1e-7)
+
+    def scores(self) -> Array:
+        """Subjects × parameters: the weighted efficient scores."""
+        return self.point.scores() - self.point.step_scores(self.following)
+
+
+def _conjugate_gradients(
+    apply: Callable[[Array], Array],
+    diagonal: Array,
+    right: Array,
+    tolerance: float,
+    guess: Array | None,
+) -> Array:
+    """Solve for all columns at once, which SciPy's solvers cannot."""
+
+    def inner(first: Array, second: Array) -> Array:
+        return np.einsum("kc,kc->c", first, second)
+
+    if not right.size:
+        return np.zeros(right.shape)
+    inverse = 1 / diagonal[:, None]
+    solution = np.zeros(right.shape) if guess is None else guess.copy()
+    residual = right.copy() if guess is None else right - apply(solution)
+    direction, target = inverse * residual, tolerance**2 * inner(right, inverse * right) + 1e-280
+    size = inner(residual, direction)
+    for _ in range(_MOST_ITERATIONS):
+        if not (size > target).any():
+            break
+        curved = apply(direction)
+        length = np.where(
+            size > 1e-6 * target, size / np.maximum(inner(direction, curved), 1e-300), 0.0
+        )
+        solution += length * direction
+        residual -= length * curved
+        scaled = inverse * residual
+        size, before = inner(residual, scaled), size
+        direction = scaled + size / np.maximum(before, 1e-300) * direction
+    return solution

@@ -1,0 +1,63 @@
+"""Count death as one more event."""
+
+import numpy as np
+
+from skrecur._utils.messages import check_choice, refuse
+from skrecur._utils.typing import Array
+from skrecur.events._array import Histories, pack_exact
+from skrecur.events._spans import Events, Spans
+
+# Long enough to survive the joining of times that differ by rounding.
+_MOMENT = 1e-6
+
+
+def with_deaths_as_events(y: Array, *, same_time: str = "once") -> Array:
+    """Make the composite of events and death, such as admissions and cardiovascular death.
+
+    A death still ends follow-up. One that falls in a gap, such as a stay in hospital, counts too:
+    the subject is put at risk for the last millionth of its time.
+
+    Parameters
+    ----------
+    y : numpy.ndarray
+        An event array of exact times.
+    same_time : {"once", "both"}, default="once"
+        Whether a death at the very time of an event is that event, as a fatal admission is, or a
+        further one.
+
+    Returns
+    -------
+    numpy.ndarray
+        A new event array, row for row with `y`.
+
+    Examples
+    --------
+    >>> from skrecur.events import from_times
+    >>> y = from_times([[1, 5], [2], []], 5, terminal=[True, True, False])
+    >>> with_deaths_as_events(y)["times"].tolist()
+    [(1.0, 5.0), (2.0, 5.0), ()]
+    """
+    check_choice("same_time", same_time, ("once", "both"))
+    flat = Histories.of(y)
+    rows, spans, events = flat.rows, flat.spans, flat.events
+    if flat.is_panel or np.any(rows.event_type):
+        raise ValueError(
+            "A composite needs the exact times of one type of event. Make it before to_panels or "
+            "stack_types; in a table of counts, add 1 to the last count of those who died."
+        )
+    refuse(
+        rows.subject[rows.terminal & (rows.stop == rows.start)],
+        "A death cannot be an event without any time before it",
+        "Count the first day as day 1, with first_day=1 in the constructor, or leave them out.",
+    )
+    counted = rows.terminal.copy()
+    if same_time == "once":
+        counted[events.row[events.time == rows.stop[events.row]]] = False
+    dead = np.flatnonzero(counted)
+    end = rows.stop[dead]
+    if len(dead):
+        last = dead, np.maximum(end * (1 - _MOMENT), rows.start[dead]), end
+        spans = Spans.union(*map(np.append, spans, last))
+    return pack_exact(
+        rows, spans, Events.single(np.append(events.row, dead), np.append(events.time, end))
+    )

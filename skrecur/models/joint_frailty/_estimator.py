@@ -1,0 +1,348 @@
+"""The joint frailty model of Liu, Wolfe and Huang (2004)."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from skrecur._inference.frailty.fit import FrailtyFit
+from skrecur._inference.frailty.intensities import FreeBaseline, SplineBaseline
+from skrecur._inference.frailty.likelihood import Frailty
+from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.linear import among_kept, scale_rows, with_intercept
+from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
+from skrecur._inference.sandwich import Clusters
+from skrecur._inference.solver import Solved
+from skrecur._inference.sums import Sums, square_root
+from skrecur._inference.support import Support
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_choice, check_number, refuse
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.events._spans import Events, Spans
+from skrecur.events._times import check_times
+from skrecur.models._base.dispersion import DispersedModel
+from skrecur.models._base.encoding import Namer
+from skrecur.models._base.lives import lives_of
+from skrecur.models._base.mean_model import no_interval
+from skrecur.models._base.sample import Sample
+from skrecur.models._base.terms import Terms
+from skrecur.models.joint_frailty._means import Means, interpolation
+
+
+class JointFrailty(DispersedModel):
+    """Events and death together, for subjects who differ in their risk of both.
+
+    Given a gamma frailty ``u`` of mean 1, the rate of events is ``u * exp(coef_ @ x)`` times a
+    baseline, and the hazard of death is ``u ** power * exp(death_coef_ @ x)`` times another (Liu,
+    Wolfe and Huang 2004). So a ratio compares subjects of the same frailty, and is not distorted
+    when the frailest die first. Censoring must be unrelated to the frailty, given the covariates.
+    Times must be exact, and follow-up must start at 0. Covariates may change.
+
+    `predict` gives the events that subjects really have before they die. `expected_counts` and
+    `score` concern a subject's own time at risk, at the rate of those who are then alive.
+
+    Parameters
+    ----------
+    power : float, optional
+        Fixes the power: 0 makes death unrelated to the frailty, and 1 lets it act on both alike. By
+        default it is estimated. That needs a frailty which the events show at the 5% level, and
+        otherwise the power is held at 0, with a warning.
+    baseline : {"free", "spline"}, default="free"
+        A jump at each event time; or a natural cubic spline for the log of each rate, with 2 to 7
+        knots by the number of events.
+    max_iter : int, default=100
+        The most Newton steps in each stage of the fit.
+    tol : float, default=1e-6
+        Stop when a step would change no linear predictor by more than this.
+    horizon : float, optional
+        The default horizon of `predict`; otherwise the longest follow-up in training.
+
+    Attributes
+    ----------
+    coef_, death_coef_ : numpy.ndarray of shape (n_terms,)
+        Log rate ratios and log hazard ratios. The summary names the latter as in ``death:age``.
+    covariance_, naive_covariance_ : numpy.ndarray of shape (n_terms, n_terms)
+        Those of ``coef_``. Both allow for all else that was estimated.
+    dispersion_ : float
+        The variance of the frailty.
+    power_ : float
+        NaN if it could not be estimated.
+    log_likelihood_ : float
+        With free baselines and no frailty, it is the sum of the two log partial likelihoods.
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : numpy.ndarray
+    """
+
+    def __init__(
+        self,
+        power: float | None = None,
+        *,
+        baseline: str = "free",
+        max_iter: int = 100,
+        tol: float = 1e-6,
+        horizon: float | None = None,
+    ) -> None:
+        self.power = power
+        self.baseline = baseline
+        self.max_iter = max_iter
+        self.tol = tol
+        self.horizon = horizon
+
+    def _fit(self, sample: Sample) -> None:
+        check_choice("baseline", self.baseline, ("free", "spline"))
+        check_number("power", 0 if self.power is None else self.power, -10, 10)
+        options, flat = self._check_solver_options(), sample.flat
+        lives, died = lives_of(sample, "JointFrailty")
+        if not died.any():
+            raise ValueError(
+                "y has no deaths. Give terminal= or terminal_value= to its constructor; or use "
+                "AndersenGillRate."
+            )
+        subjects = Clusters(flat.process, int(flat.process.max()) + 1)
+        first = np.unique(flat.process, return_index=True)[1]
+        refuse(
+            flat.rows.subject[first[grouped.smallest(flat.process, lives.start, len(first)) > 0]],
+            "Follow-up starts after time 0",
+            "Those who live to enter late are less frail, which this model does not allow for. "
+            "Measure time from entry, or use GhoshLinRegression.",
+        )
+        shared = self._learn_design(sample), self._scaling.reach, sample.weight
+        deaths = Events(lives.row[died], lives.stop[died], np.ones(died.sum()))
+        stratum, self._end = np.zeros(len(flat), dtype=np.intp), float(lives.stop.max())
+        starts = [
+            RateFit(RateProblem(spans, events, *shared, stratum, sample.clusters))
+            for spans, events in ((flat.spans, flat.events), (lives, deaths))
+        ]
+        if self.baseline == "spline" and min(len(own.steps.time) for own in starts) < 3:
+            raise ValueError(
+                "A spline needs events and deaths at 3 distinct times each. Use baseline='free'."
+            )
+        sources = tuple(
+            FreeBaseline(own.problem, subjects)
+            if self.baseline == "free"
+            else SplineBaseline(own.problem, subjects, self._end)
+            for own in starts
+        )
+        clusters = Clusters(sample.clusters.of_row[first], sample.clusters.size)
+        model, coefs = Frailty(sources, sample.weight[first]), [own.coef for own in starts]
+        self._joint = fit = FrailtyFit(model, coefs, self.power, clusters, **options)
+        self._columns = [own.kept for own in starts]
+        self._places = [
+            own[: len(coef)]
+            for own, coef in zip(model.split(np.arange(len(fit.value))), coefs, strict=True)
+        ]
+        self._subjects = pd.DataFrame(
+            {"events": sources[0].count.astype(int), "died": sources[1].count > 0},
+            index=pd.Index(flat.rows.subject[first], name="subject", tupleize_cols=False),
+        )
+        self._pieces = self._information_pieces(sample, subjects)
+        self.n_iter_, self.dispersion_ = fit.iterations, fit.variance
+        self.log_likelihood_ = fit.log_likelihood + sum(s.step_weight.sum() for s in sources)
+        self._conclude()
+
+    def _conclude(self) -> None:
+        fit, events = self._joint, Terms.of(self._encoder, self._scaling)
+        names = [f"death:{name}" for name in events.names]
+        groups = {f"death:{k}": [f"death:{n}" for n in own] for k, own in events.groups.items()}
+        terms = events.then(replace(events, names=names))
+        terms = terms.with_plain("power") if self.power is None else terms
+        terms = replace(
+            terms.with_plain("dispersion"),
+            groups={**events.groups, **groups},
+            explained=("power", "dispersion"),
+        )
+        self._report(terms, self._shown(fit.solved))
+        self.death_coef_ = self._estimates.value[len(names) : 2 * len(names)]
+        moving = fit.solved.unsettled | (np.abs(fit.solved.runaway) > 1e-2)
+        if moving.any() and not moving[self._order()].any():
+            warn("A spline baseline did not converge. Use baseline='free'.", ConvergenceWarning)
+        unknown = self.power is None and not fit.free[-2]
+        self.power_ = np.nan if unknown else float(fit.value[-2])
+        if unknown:
+            warn(
+                f"The power cannot be estimated: the frailty's variance is {fit.variance:.2g}, and "
+                "the data show too little of it or of its link with death. The power is held at 0, "
+                "so that death has a Cox model of its own. To assume a link, give power=."
+            )
+        elif not fit.variance:
+            warn("The frailty's variance is 0, so events and death have separate models here.")
+
+    def _order(self) -> Array:
+        """The estimated parameters that the summary shows, as positions among the estimated."""
+        fit = self._joint
+        last = len(fit.value) - 2 + np.flatnonzero(fit.free[-2:])
+        return among_kept(np.concatenate([*self._places, last]), fit.free)
+
+    def _shown(self, solved: Solved) -> Solved:
+        """Without any splines, and with the variance in place of its log."""
+        fit, order = self._joint, self._order()
+        scale, value = np.ones(len(order)), solved.value[order]
+        if fit.free[-1]:
+            scale[-1] = value[-1] = fit.variance
+        return Solved(
+            np.concatenate([*self._columns, fit.free[-2 if self.power is None else -1 :]]),
+            value,
+            solved.influences[:, order] * scale,
+            solved.naive_covariance[np.ix_(order, order)] * scale * scale[:, None],
+            solved.runaway[order],
+            solved.unsettled[order],
+        )
+
+    def _information_pieces(self, sample: Sample, subjects: Clusters) -> list[tuple[Array, Array]]:
+        """For events and for death: each row's rough information, and its centred covariates."""
+        fit, pieces = self._joint, []
+        design = self._design(sample.frame, sample.name_subjects, False)
+        for expected, kept, power in zip(
+            fit.expected, self._columns, (1.0, fit.value[-2]), strict=True
+        ):
+            total = subjects.total(expected)[subjects.of_row]
+            mass = sample.weight * expected / (1 + power**2 * fit.variance * total)
+            pieces.append(
+                (mass, design[:, kept] - np.average(design[:, kept], axis=0, weights=mass))
+            )
+        self._rows = sample.weight, sample.clusters
+        return pieces
+
+    def _support(self) -> Support:
+        weight, clusters = self._rows
+        pieces = block_diag(*(scale_rows(np.sqrt(mass), own) for mass, own in self._pieces))
+        return Support(
+            pieces, np.tile(weight, 2), Clusters(np.tile(clusters.of_row, 2), clusters.size)
+        )
+
+    def _mean_support(self) -> Support:
+        mass, design = self._pieces[0]
+        return Support(scale_rows(np.sqrt(mass), with_intercept(design)), *self._rows)
+
+    def _mean_degrees(self, encoded: Array) -> Array:
+        return self._mean_support().each(with_intercept(encoded[:, self._columns[0]])).degrees
+
+    def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
+        return self._joint.score_test(
+            among_kept(tested, self._columns[0]), null * self._scaling.scale[tested]
+        )
+
+    def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
+        return self._design(frame, namer, lenient)
+
+    @property
+    def _counts_deaths(self) -> bool:
+        return True
+
+    def _predictors(self, encoded: Array) -> tuple[Array, Array]:
+        """The relative rate of events, and the log of the relative hazard of death."""
+        pairs = zip(self._columns, self._places, strict=True)
+        events, deaths = (encoded[:, kept] @ self._joint.value[place] for kept, place in pairs)
+        return np.exp(events), deaths
+
+    def _mean(self, encoded: Array, times: Array) -> Array:
+        rate, log_hazard = self._predictors(encoded)
+        return scale_rows(rate, Means(self._joint).mean(log_hazard, times))
+
+    def _expected(self, encoded: Array, spans: Spans) -> Array:
+        rate, log_hazard = self._predictors(encoded[spans.row])
+        return rate * Means(self._joint).while_living(log_hazard, spans.start, spans.stop)
+
+    def _reach(self, encoded: Array) -> float:
+        return self._end
+
+    def _check_horizon(self, encoded: Array, times: Array) -> None:
+        if times.max(initial=0.0) > self._end * (1 + 1e-9):
+            warn(
+                f"Follow-up in training ended at {self._end:g}, and nothing is predicted to happen "
+                f"after that: at {times.max():g} the events are too few. Use an earlier time."
+            )
+
+    def _linearised(
+        self, means: Means, encoded: Array, time: float, variance: str
+    ) -> tuple[Array, Array, Array]:
+        """Rows × parameters of derivatives; rows × nodes of weights; units × nodes of the rest."""
+        rate, log_hazard = self._predictors(encoded)
+        nodes, interpolating = interpolation(log_hazard)
+        value, slope, dense, steps = means.gradients(nodes, time)
+        dense, rest = means.through_steps(dense, steps, variance == "naive")
+        weights = scale_rows(rate, interpolating.toarray())
+        gradients = weights @ dense.T
+        for kept, place, factor in zip(self._columns, self._places, (value, slope), strict=True):
+            gradients[:, place] += scale_rows(weights @ factor, encoded[:, kept])
+        if variance == "small-sample":
+            mass, clusters = self._pieces[0][0], self._rows[1]
+            rest = scale_rows(1 / np.maximum(1 - clusters.total(mass) / mass.sum(), 1e-3), rest)
+        return gradients, weights, rest
+
+    def _all_solved(self, variance: str) -> Solved:
+        """With the splines. Only the coefficients have a small-sample correction."""
+        solved, coefs = self._joint.solved, np.concatenate(self._places)
+        if variance != "small-sample":
+            return solved
+        influences = solved.influences.copy()
+        influences[:, coefs] = self._left_out().influences[:, : len(coefs)]
+        return replace(solved, influences=influences)
+
+    def _mean_errors(self, encoded: Array, times: Array, variance: str) -> Array:
+        solved, errors = self._all_solved(variance), np.empty((len(encoded), len(times)))
+        if solved.runaway.any():
+            return no_interval(errors.shape)
+        means, naive = Means(self._joint), variance == "naive"
+        for index, time in enumerate(times):
+            gradients, weights, rest = self._linearised(means, encoded, time, variance)
+            root = (
+                block_diag(square_root(solved.naive_covariance), rest)
+                if naive
+                else np.hstack([solved.influences, rest])
+            )
+            both = np.hstack([gradients, weights])
+            errors[:, index] = np.sqrt(((both @ (root.T @ root)) * both).sum(axis=1).clip(0))
+        return errors * (1.0 if naive or len(solved.influences) > 1 else np.nan)
+
+    def _sums(self, parts: list[tuple[Array, Array]], time: Array, variance: str) -> Sums:
+        encoded = np.vstack([own for own, _ in parts])
+        adding = block_diag(*(weight for _, weight in parts))
+        gradients, weights, rest = self._linearised(Means(self._joint), encoded, time[0], variance)
+        gradients, rest = adding @ gradients, rest @ (adding @ weights).T
+        sums = Sums.of(self._all_solved(variance), gradients, variance, self._support)
+        rough = np.column_stack([adding @ self._mean(encoded, time), gradients[:, self._places[0]]])
+        return replace(
+            sums,
+            influences=sums.influences + rest
+            if sums.by_cluster
+            else np.vstack([sums.influences, rest]),
+            backing=lambda combinations: self._mean_support().each(combinations @ rough),
+        )
+
+    def predict_survival(self, X: Covariates, times: ArrayLike) -> Array:
+        """Predict the chance of being alive after each of several times, over all frailties.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Covariates. Each row is taken to hold from time 0 on.
+        times : array-like
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows, n_times)
+        """
+        encoded, grid = self._prepare(X), check_times(times, "times")
+        self._check_horizon(encoded, grid)
+        return Means(self._joint).survival(self._predictors(encoded)[1], grid)
+
+    def frailties(self) -> pd.DataFrame:
+        """Estimate each subject's frailty from its own events and survival.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the subjects of the fit: ``events``, ``died``, and the mean and standard
+            deviation of the frailty given those, ``frailty`` and ``sd``. The estimates of the fit
+            are taken as known.
+        """
+        check_is_fitted(self)
+        mean, variance = self._joint.frailty
+        return self._subjects.assign(frailty=mean, sd=np.sqrt(variance))
