@@ -33,6 +33,7 @@ nav:
   - Tutorials:
       - adverse-events.md
       - rates.md
+      - deaths.md
       - conditional.md
       - panels.md
       - intervals.md

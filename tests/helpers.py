@@ -54,3 +54,9 @@ def numerical_influences(estimate, groups, weight=None, step=1e-5):
         change = step * weight * (groups == group)
         rows.append((estimate(weight + change) - estimate(weight - change)) / (2 * step))
     return np.array(rows)
+
+
+def recreg_trial():
+    """A simulated trial with deaths and no ties."""
+    codes = {"event": "status", "event_value": 1, "terminal_value": 2}
+    return build(pd.read_csv(DATA / "recreg.csv"), ["arm", "x"], **codes)

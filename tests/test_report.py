@@ -1,4 +1,5 @@
 import html
+import io
 import re
 import shlex
 from html.parser import HTMLParser
@@ -49,6 +50,11 @@ class Page(HTMLParser):
             assert journal.estimate(row.mean, row.lower, row.upper) in self.texts
         for row in names["sensitivity"].itertuples():
             assert journal.estimate(row.ratio, row.ratio_lower, row.ratio_upper, 1) in self.texts
+        for table in names.get("with_death", {}).values():
+            for row in table.itertuples():
+                assert (
+                    journal.estimate(row.ratio, row.ratio_lower, row.ratio_upper, 1) in self.texts
+                )
         return names
 
 
@@ -108,6 +114,7 @@ def test_two_sheets_with_deaths(command):
     )
     names = page.run()
     assert_allclose(np.log(names["means"].loc["Active", "ratio"]), -0.3018135, rtol=1e-6)
+    assert set(names["with_death"]) == {"events", "composite", "alive", "frailty", "death"}
     assert "do not show that there is none" in page.text and "cannot die" in page.text
 
 
@@ -253,3 +260,40 @@ def test_an_arm_without_events_is_no_finding():
         result = report(X[["treat"]][keep], y[keep], treatment="treat")
     assert "0.00 with rIFN-g" in result.finding and "not estimable" in result.finding
     assert "There were no events with rIFN-g" in result.html
+
+
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        (
+            "--model ghosh-lin --censoring-strata treatment",
+            skrecur.GhoshLinRegression(None, "treatment"),
+        ),
+        (
+            "--model joint-frailty --power 1 --baseline spline",
+            skrecur.JointFrailty(1, baseline="spline"),
+        ),
+    ],
+)
+def test_the_models_for_deaths_by_their_flags(command, capsys, flags, model):
+    X, y = datasets.load_bladder(return_X_y=True)
+    events.to_frame(y, X).to_csv("bladder.csv", index=False)
+    roles = (
+        "bladder.csv --subject subject --start start --stop stop --event event --terminal terminal"
+    )
+    assert (
+        main(
+            [
+                "fit",
+                *(
+                    f"{roles} {flags} --covariates treatment --deaths-as-events --format csv"
+                ).split(),
+            ]
+        )
+        == 0
+    )
+    with listening():
+        expected = model.fit(X[["treatment"]], events.with_deaths_as_events(y)).summary()
+    assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0), expected, 1e-6)
+    page, output, _ = command(f"{roles} {flags} --treatment treatment --covariates number")
+    assert "per subject" in output and "ratio of means" in output and page.run()["with_death"]

@@ -61,7 +61,6 @@ def report(given: dict[str, Any], notes: list[Note]) -> str:
         [
             f"Read from {names}.",
             *(left_out or ["Nothing was left out."]),
-            *["Each death counts as an event."] * ("deaths_as_events" in given),
         ],
         with_flags,
     )

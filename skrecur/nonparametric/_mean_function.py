@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrecur._inference.hypothesis import ChiSquareTest, generalised_score
 from skrecur._inference.linear import independent_columns
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
-from skrecur._utils.messages import check_choice, listing
+from skrecur._utils.messages import check_choice, listing, subjects
 from skrecur._utils.notes import listening, warn
 from skrecur._utils.typing import Array
 from skrecur.events._times import check_times
@@ -77,6 +77,14 @@ class MeanCumulativeFunction(StepBaselineModel):
             lives = self._lives(sample)
             if not lives.died.any():
                 warn("y has no terminal events. If it should, give terminal= to its constructor.")
+            if (
+                sample.idle is not None
+                and (lost := sample.idle.rows.terminal & (sample.idle.rows.stop == 0)).any()
+            ):
+                warn(
+                    f"The death of {subjects(sample.idle.rows.subject[lost])} at time 0 is not "
+                    "counted. Count the first day as day 1, with first_day=1 in the constructor."
+                )
             self._with_deaths = GhoshLin(problem, lives)
             for stratum, time in self._with_deaths.extinctions():
                 warn(

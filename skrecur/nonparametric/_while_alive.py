@@ -1,4 +1,4 @@
-"""Events per time alive (Wei and others 2023; Mao 2023)."""
+"""Events per time alive (Mao 2023)."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from skrecur._inference.sandwich import sandwich
 from skrecur._utils.messages import check_choice, check_number, listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Histories
+from skrecur.models._base.lives import warn_of_episodes
 from skrecur.nonparametric._mean_function import MeanCumulativeFunction
 
 
@@ -27,7 +29,8 @@ def while_alive(
 
     The first is the Ghosh–Lin mean at the horizon, the second the restricted mean survival time,
     and the third their ratio. A treatment does not lower that merely by shortening life.
-    Censoring must be unrelated to events and death within each group.
+    Censoring must be unrelated to events and death within each group. A gap is taken as time in
+    which events went unseen, so leave stays in hospital in the time at risk.
 
     Parameters
     ----------
@@ -69,6 +72,7 @@ def while_alive(
     X = pd.DataFrame(X) if X is not None and np.ndim(X) == 1 else X
     model = MeanCumulativeFunction("ghosh-lin").fit(X, y, sample_weight, cluster)
     assert model._with_deaths is not None
+    warn_of_episodes(Histories.of(y))
     labels, found = model.groups_, model._with_deaths.up_to(float(horizon))
     if (short := found.end < horizon * (1 - 1e-9)).any():
         raise ValueError(

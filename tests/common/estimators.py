@@ -18,6 +18,7 @@ class Entry:
 
     estimator: BaseEstimator
     needs: str = "times"
+    takes_late_entry: bool = True
 
 
 ESTIMATORS = {
@@ -35,8 +36,8 @@ ESTIMATORS = {
     "hurdle": Entry(skrecur.HurdleSeverityModel(curve="linear"), "diary"),
     "separate hurdle": Entry(skrecur.HurdleSeverityModel("separate", curve="linear"), "diary"),
     "ghosh-lin regression": Entry(skrecur.GhoshLinRegression(), "deaths"),
-    "joint frailty": Entry(skrecur.JointFrailty(0.5), "deaths"),
-    "spline frailty": Entry(skrecur.JointFrailty(0.0, baseline="spline"), "deaths"),
+    "joint frailty": Entry(skrecur.JointFrailty(0.5), "deaths", False),
+    "spline frailty": Entry(skrecur.JointFrailty(0.0, baseline="spline"), "deaths", False),
     "ghosh-lin": Entry(skrecur.MeanCumulativeFunction("ghosh-lin"), "groups"),
     "mean function": Entry(skrecur.MeanCumulativeFunction(), "groups"),
 }

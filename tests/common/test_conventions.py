@@ -114,8 +114,12 @@ def test_scorers_look_through_a_pipeline(fitted):
 def test_a_fit_counts_its_data(fitted):
     model, X, y = fitted
     assert model.counts_.equals(describe(y, X["arm"]))
-    assert (model.n_subjects_, model.n_events_, model.n_deaths_) == (30, y["count"].sum(), 0)
-    assert model.time_at_risk_ == 30 * DAYS
+    assert (model.n_subjects_, model.n_events_, model.n_deaths_) == (
+        30,
+        y["count"].sum(),
+        y["terminal"].sum(),
+    )
+    assert model.time_at_risk_ == pytest.approx(y["stop"].sum())
 
 
 def test_the_horizon_is_an_option(fitted):

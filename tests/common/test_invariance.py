@@ -11,7 +11,7 @@ from skrecur._utils.notes import listening
 from tests.common.estimators import DAYS, ESTIMATORS
 
 
-def study(rng, needs, size=48):
+def study(rng, needs, late, size=48):
     """A row per subject and day: late entry, gaps, ties, deaths, weights and clusters at once."""
     people = pd.DataFrame(
         {
@@ -20,8 +20,8 @@ def study(rng, needs, size=48):
             "x": rng.normal(size=size),
             "weight": rng.uniform(0.5, 2, size),
             "centre": rng.integers(0, 24, size),
-            "entry": rng.choice([0, 0, 0, 3, 7], size),
-            "end": rng.choice([DAYS, DAYS, DAYS, 17, 21], size),
+            "entry": rng.choice([0, 0, 0, 3, 7], size) * late,
+            "end": rng.choice([DAYS, DAYS, DAYS, 17, 21] + [19, 24] * (needs == "deaths"), size),
             "risk": rng.gamma(2, 0.5, size),
         }
     )
@@ -74,7 +74,7 @@ def answers(entry, X, y, unit, stretch):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_cuts_order_weights_and_units_change_nothing(name, seed):
     entry, rng = ESTIMATORS[name], np.random.default_rng(seed)
-    build, is_diary = study(rng, entry.needs), entry.needs == "diary"
+    build, is_diary = study(rng, entry.needs, entry.takes_late_entry), entry.needs == "diary"
     # A diary is in days by definition.
     unit = 1 if is_diary else 1 / 365.25
     with listening():

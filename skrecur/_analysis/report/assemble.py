@@ -22,6 +22,7 @@ from skrecur._analysis.report.words import Words, ratio_name, without_subjects
 from skrecur._utils import journal
 from skrecur._utils.messages import counted
 from skrecur.events._array import Histories
+from skrecur.models._base.lives import counts_deaths
 from skrecur.nonparametric import MeanCumulativeFunction
 from skrecur.plots import events_and_survival, subgroup_forest
 from skrecur.plots._effects import curves_with_numbers
@@ -163,6 +164,8 @@ def _facts(overview: Overview, study: Study) -> list[str]:
     if set(overview.changing) - {study.plan.treatment}:
         facts.append("Adjusted means hold each covariate but the arm at its value on entry.")
     flat = Histories.of(study.y[study.counted])
+    if counts_deaths(flat):
+        facts.append("Each death is also an event.")
     if late := len(np.unique(flat.subject[flat.is_entry & (flat.rows.start > 0)])):
         facts.append(f"Entering after time 0: {counted(late, 'subject')}.")
     if idle := int(overview.counts["without_follow_up"].iloc[-1]):

@@ -12,6 +12,7 @@ from skrecur._utils import journal
 from skrecur.effects import adjusted_means
 from skrecur.events import with_deaths_as_events
 from skrecur.events._array import Histories
+from skrecur.models._base.lives import counts_deaths
 from skrecur.models._base.regressed import unwrap
 from skrecur.nonparametric import while_alive
 
@@ -52,11 +53,12 @@ def analyse(study: Study) -> Deaths:
     plan, found, options = study.plan, Deaths(), variance_for(study)
     X, arm = study.X[plan.covariates], plan.treatment
     strata = getattr(plan.models[plan.main], "strata", None)
-    exact = not Histories.of(study.y).is_panel
+    flat = Histories.of(study.y)
+    exact, composite = not flat.is_panel, counts_deaths(flat)
     for key, model in (
         ("events", GhoshLinRegression(strata, arm if not plan.steps else None)),
         ("composite", AndersenGillRate(strata=strata)),
-    )[: 2 * exact]:
+    )[: (2 - composite) * exact]:
         with study.trying(f"the {QUESTIONS[key][1]}"):
             fitted = study.fitted(
                 model, with_deaths_as_events(study.y) if key == "composite" else study.y
@@ -71,7 +73,7 @@ def analyse(study: Study) -> Deaths:
                 study.X[[arm]], study.y, plan.horizon, **study.fitting, **options
             )
             found.ratios["alive"] = found.alive[RATIO].iloc[1:]
-    if exact:
+    if exact and not composite:
         with study.trying("the joint frailty model"):
             joint = unwrap(study.fitted(JointFrailty(), study.y))[1]
             terms = study.arm_terms(joint)

@@ -10,7 +10,8 @@ from skrecur._inference.frailty.integrals import integrate
 from skrecur._inference.frailty.intensities import FreeBaseline, SplineBaseline
 from skrecur._inference.frailty.likelihood import Frailty, Point, Profile
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
-from skrecur._inference.linear import inverse
+from skrecur._inference.linear import independent_columns, inverse
+from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._inference.sandwich import Clusters, influence
 from skrecur._inference.solver import Solution, Solved
 from skrecur._utils.typing import Array
@@ -23,6 +24,9 @@ _CLEAR = float(special.chdtri(1, 0.1))
 
 class FrailtyFit:
     """The maximum likelihood fit. A power of None is estimated if the data allow it.
+
+    `starts` are the intensities' fits without frailty. A coefficient that is infinite there is
+    infinite here too, and is held where that search stopped.
 
     Attributes
     ----------
@@ -37,14 +41,22 @@ class FrailtyFit:
     def __init__(
         self,
         model: Frailty,
-        coefs: list[Array],
+        starts: list[RateFit],
         power: float | None,
         clusters: Clusters,
         **options: Any,
     ) -> None:
         self.clusters, self._options, self.iterations = clusters, options, 0
-        dense, steps = zip(
-            *(s.start(c) for s, c in zip(model.sources, coefs, strict=True)), strict=True
+        pairs = list(zip(model.sources, starts, strict=True))
+        dense, steps = zip(*(source.start(own.coef) for source, own in pairs), strict=True)
+        self._held, runaway = (
+            np.concatenate(
+                [
+                    *(np.pad(of(own), (0, s.dense - len(own.coef))) for s, own in pairs),
+                    np.zeros(2, bool),
+                ]
+            )
+            for of in (_exhausted, lambda own: own.solved.runaway)
         )
         start = np.concatenate([*dense, [power or 0.0, 0.0]])
         model = replace(model, linked=bool(power), frail=False)
@@ -69,17 +81,22 @@ class FrailtyFit:
         )
         self.frailty = -state.point.integrals.first[0], state.point.integrals.second[0, 0]
         self.expected = [part.rows for part in state.point.parts]
-        information = state.observed[np.ix_(self.free, self.free)]
-        solved = Solved.of(
-            self.free,
-            best,
-            influence(self._scores(state)[:, self.free], information),
-            inverse(information),
-        )
-        own = ("value", "runaway", "unsettled")
-        self.solved = replace(solved, **{name: getattr(solved, name)[self.free] for name in own})
+        self.solved = self._solved(best, state, runaway)
         self.model = replace(self.model, sources=())
         self._sources = [(s.problem, s.subjects, getattr(s, "end", None)) for s in model.sources]
+
+    def _solved(self, best: Solution[Profile], state: Profile, runaway: Array) -> Solved:
+        free, moving = self.free, self.free & ~self._held
+        information = state.observed[np.ix_(moving, moving)]
+        padded = np.eye(len(free))[np.ix_(moving, free)]
+        return Solved(
+            free,
+            best.value[free],
+            influence(self._scores(state)[:, moving], information) @ padded,
+            padded.T @ inverse(information) @ padded,
+            (runaway + best.step * best.infinite.any())[free],
+            best.unsettled[free],
+        )
 
     def _free(self, model: Frailty, power: bool) -> Array:
         return np.append(
@@ -90,7 +107,7 @@ class FrailtyFit:
         self, model: Frailty, start: Array, steps: Array, power: bool, rough: bool
     ) -> Solution[Profile]:
         options: dict[str, Any] = self._options | ({"tol": 0.3} if rough else {})
-        solution = model.maximise(start, steps, self._free(model, power), **options)
+        solution = model.maximise(start, steps, self._free(model, power) & ~self._held, **options)
         self.iterations += solution.iterations
         return solution
 
@@ -138,9 +155,25 @@ class FrailtyFit:
                 solution = plain.maximise(start, steps, free, **self._options)
             return replace(solution, state=solution.state.exactly())
 
-        start = self.value.copy()
-        start[self.free] *= self.solved.runaway**2 < 1e-4
-        return restricted_score_test(solve_from, self._scores, start, tested, null, self.free)
+        start, free = self.value.copy(), self.free & ~self._held
+        if (abs(self.solved.runaway[tested]) > 1e-2).any():
+            # Under the null hypothesis the events' coefficients may all be finite.
+            size = model.sources[0].dense
+            start[:size], own = model.sources[0].start(
+                np.zeros(model.sources[0].problem.design.shape[1])
+            )
+            steps[: len(own)], free[:size] = own, True
+        return restricted_score_test(solve_from, self._scores, start, tested, null, free)
+
+
+def _exhausted(fit: RateFit) -> Array:
+    """Marks one coefficient for each direction in which a fit runs to infinity."""
+    if not fit.infinite.any():
+        return fit.infinite
+    state = fit.state()
+    return fit.infinite & ~independent_columns(
+        state.information, 1e4 * state.second_moments.diagonal()
+    )
 
 
 def _first_variance(point: Point) -> float:

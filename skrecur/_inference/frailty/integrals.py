@@ -127,7 +127,9 @@ def _trapezoids(
             log = (mode[at] + low[at]) + step * np.arange(size)[:, None]
             # Minus the complete-data scores; the frailty is kept less 1.
             parts = np.empty((4, size, len(at)))
-            frailty, scaled = np.expm1(log, out=parts[0]), np.exp(power * log, out=parts[1])
+            frailty = np.expm1(log, out=parts[0])
+            # Without any hazard, a negative power of the frailty need not have a mean.
+            scaled = np.exp((power * (hazard[at] > 0)) * log, out=parts[1])
             deviation, risk = np.multiply(log - frailty, prior, out=parts[3]), hazard[at] * scaled
             np.multiply(risk - died[at], log, out=parts[2])
             density = count[at] * log - expected[at] * frailty - risk + deviation

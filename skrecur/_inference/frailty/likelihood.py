@@ -6,7 +6,7 @@ conjugate gradients give both their maximum and the exact information of the pro
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,12 +32,15 @@ class Frailty:
         Whether the power can differ from 0.
     frail
         Whether the variance can.
+    free
+        Marks the parameters that are being searched over.
     """
 
     sources: tuple[Baseline, ...]
     weight: Array
     linked: bool = False
     frail: bool = True
+    free: Array | bool = True
 
     def split(self, values: Array, steps: bool = False) -> list[Array]:
         """Each intensity's part of the parameters, or of the steps."""
@@ -48,12 +51,13 @@ class Frailty:
         self, start: Array, steps: Array, free: Array, max_iter: int, tol: float
     ) -> Solution["Profile"]:
         """Maximise the profile likelihood in the free parameters."""
-        best = self.profile(start, steps)
+        model = replace(self, free=free)
+        best = model.profile(start, steps)
 
         def evaluate(value: Array) -> Profile:
             nonlocal best
             moved = best.steps - (best.following @ (value - best.value)).clip(-5, 5)
-            trial = self.profile(value, moved, best.following)
+            trial = model.profile(value, moved, best.following)
             best = trial if trial.objective > best.objective - 1e-3 else best
             return trial
 
@@ -200,7 +204,7 @@ class Profile:
     def information(self) -> Array:
         """The observed information, made positive where the likelihood is not yet concave."""
         matrix = self.observed.copy()
-        used = np.flatnonzero(matrix.diagonal())
+        used = np.flatnonzero((matrix.diagonal() != 0) & self.point.model.free)
         scale = np.sqrt(np.abs(matrix.diagonal()[used]))
         if not np.isfinite(matrix).all() or not len(used):
             return matrix

@@ -6,6 +6,7 @@ from skrecur._utils import frames, grouped
 from skrecur._utils.messages import subjects
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
+from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
 from skrecur.models._base.sample import Sample
 
@@ -42,4 +43,29 @@ def lives_of(sample: Sample, model: str) -> tuple[Spans, Array]:
         start[first] = np.minimum(start[first], entry[flat.subject[first]])
         stop[last] = np.maximum(stop[last], end[flat.subject[last]])
         died[last] |= np.isin(flat.subject[last], owner[idle.terminal])
+    if died.any():
+        warn_of_episodes(flat)
     return Spans(np.arange(len(flat)), start, stop), died
+
+
+def warn_of_episodes(flat: Histories) -> None:
+    """Warn if gaps that open with an event, as stays in hospital do, take much of the time."""
+    rows = flat.rows
+    gaps = flat.spans.complement(rows.start, rows.stop)
+    if flat.is_panel or not len(gaps.row):
+        return
+    opened = np.isin(grouped.pairs(gaps.row, gaps.start), grouped.pairs(*flat.events[:2]))
+    if (share := (gaps.stop - gaps.start) @ opened / (rows.stop - rows.start).sum()) > 0.1:
+        warn(
+            f"Episodes take {share:.0%} of the follow-up. A gap counts as time in which events go "
+            "on unseen, so the means are more than subjects really have. For those, leave the "
+            "episodes in the time at risk."
+        )
+
+
+def counts_deaths(flat: Histories) -> bool:
+    """Whether each of several deaths is also an event, as in a composite."""
+    rows, events = flat.rows, flat.events
+    at_end = events.row[events.time == rows.stop[events.row]]
+    dead = np.flatnonzero(rows.terminal)
+    return not flat.is_panel and len(dead) > 4 and bool(np.isin(dead, at_end).all())

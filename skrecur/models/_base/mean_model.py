@@ -170,9 +170,9 @@ class MeanModel(RegressorMixin, Recorded, ABC):
     def predict(self, X: Covariates, horizon: float | None = None) -> Array:
         """Predict the number of events in ``(0, horizon]``.
 
-        When death ends follow-up, these are the events of a subject who cannot die, which is more
-        than subjects really have. `GhoshLinRegression`, `JointFrailty` and
-        ``MeanCumulativeFunction("ghosh-lin")`` give the latter.
+        When death ends follow-up, `GhoshLinRegression`, `JointFrailty` and
+        ``MeanCumulativeFunction("ghosh-lin")`` give the events that subjects really have. The other
+        estimators give those of a subject who cannot die, which are more.
 
         Parameters
         ----------

@@ -27,7 +27,7 @@ from skrecur.events._spans import Events, Spans
 from skrecur.events._times import check_times
 from skrecur.models._base.dispersion import DispersedModel
 from skrecur.models._base.encoding import Namer
-from skrecur.models._base.lives import lives_of
+from skrecur.models._base.lives import counts_deaths, lives_of
 from skrecur.models._base.mean_model import no_interval
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.terms import Terms
@@ -104,6 +104,11 @@ class JointFrailty(DispersedModel):
                 "y has no deaths. Give terminal= or terminal_value= to its constructor; or use "
                 "AndersenGillRate."
             )
+        if counts_deaths(flat):
+            warn(
+                "Every death is an event too, as in a composite. This model then counts it twice, "
+                "which makes up a link between events and death. Fit it to the events alone."
+            )
         subjects = Clusters(flat.process, int(flat.process.max()) + 1)
         first = np.unique(flat.process, return_index=True)[1]
         refuse(
@@ -119,10 +124,8 @@ class JointFrailty(DispersedModel):
             RateFit(RateProblem(spans, events, *shared, stratum, sample.clusters))
             for spans, events in ((flat.spans, flat.events), (lives, deaths))
         ]
-        if self.baseline == "spline" and min(len(own.steps.time) for own in starts) < 3:
-            raise ValueError(
-                "A spline needs events and deaths at 3 distinct times each. Use baseline='free'."
-            )
+        if self.baseline == "spline":
+            _check_smooth(flat.events.time, deaths.time)
         sources = tuple(
             FreeBaseline(own.problem, subjects)
             if self.baseline == "free"
@@ -131,7 +134,7 @@ class JointFrailty(DispersedModel):
         )
         clusters = Clusters(sample.clusters.of_row[first], sample.clusters.size)
         model, coefs = Frailty(sources, sample.weight[first]), [own.coef for own in starts]
-        self._joint = fit = FrailtyFit(model, coefs, self.power, clusters, **options)
+        self._joint = fit = FrailtyFit(model, starts, self.power, clusters, **options)
         self._columns = [own.kept for own in starts]
         self._places = [
             own[: len(coef)]
@@ -346,3 +349,18 @@ class JointFrailty(DispersedModel):
         check_is_fitted(self)
         mean, variance = self._joint.frailty
         return self._subjects.assign(frailty=mean, sd=np.sqrt(variance))
+
+
+def _check_smooth(events: Array, deaths: Array) -> None:
+    """A spline takes times to be exact."""
+    ties = [np.unique(times, return_counts=True)[1] for times in (events, deaths)]
+    if min(map(len, ties)) < 3:
+        raise ValueError(
+            "A spline needs events and deaths at 3 distinct times each. Use baseline='free'."
+        )
+    if len(ties[0]) < 25 and len(events) > 4 * len(ties[0]):
+        warn(
+            f"The events fall at only {len(ties[0])} distinct times, which a spline takes as "
+            "exact. "
+            "Its predictions will lag. Use baseline='free'."
+        )
