@@ -11,6 +11,7 @@ from skrecur.models.joint_frailty import JointFrailty
 from skrecur.models.mixed_poisson_likelihood import MixedPoissonLikelihood
 from skrecur.models.naive_bridge import NaiveBridgeCorrector
 from skrecur.models.panel_quasi_likelihood import PanelQuasiLikelihood
+from skrecur.models.shared_frailty import SharedFrailty
 from skrecur.nonparametric import MeanCumulativeFunction
 
 _migration.register_moved_modules()
@@ -30,4 +31,5 @@ __all__ = [
     "MixedPoissonLikelihood",
     "NaiveBridgeCorrector",
     "PanelQuasiLikelihood",
+    "SharedFrailty",
 ]

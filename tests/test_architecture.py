@@ -12,7 +12,7 @@ ORDER = """
     _utils _migration events io _inference _inference.rates _inference.frailty
     models models._base models.andersen_gill models.mixed_poisson_likelihood
     models.conditional_mixed_poisson models.panel_quasi_likelihood models.naive_bridge models.gee
-    models.hurdle_severity models.ghosh_lin models.joint_frailty
+    models.hurdle_severity models.ghosh_lin models.joint_frailty models.shared_frailty
     nonparametric datasets preprocessing effects model_selection metrics diagnostics
     design simulate plots
     __init__ _analysis report cli __main__

@@ -50,7 +50,7 @@ class Page(HTMLParser):
             assert journal.estimate(row.mean, row.lower, row.upper) in self.texts
         for row in names["sensitivity"].itertuples():
             assert journal.estimate(row.ratio, row.ratio_lower, row.ratio_upper, 1) in self.texts
-        for table in names.get("with_death", {}).values():
+        for table in (names.get("with_death", {}) | names.get("by_event", {})).values():
             for row in table.itertuples():
                 assert (
                     journal.estimate(row.ratio, row.ratio_lower, row.ratio_upper, 1) in self.texts
@@ -88,7 +88,9 @@ def test_the_cgd_trial(command):
     assert [v for k, v in page.attributes if k == "id" and v in SECTIONS] == SECTIONS
     assert "svg" in page.tags and not page.tags & {"script", "link", "img"}
     assert not [value for _, value in page.attributes if "//" in (value or "")]
-    assert_allclose(page.run()["means"]["mean"], [1.07929277, 0.380303998], rtol=1e-7)
+    names = page.run()
+    assert_allclose(names["means"]["mean"], [1.07929277, 0.380303998], rtol=1e-7)
+    assert len(names["by_event"]) == 4 and "shared frailty" in names["sensitivity"].index
 
 
 @pytest.mark.parametrize(

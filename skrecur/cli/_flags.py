@@ -28,6 +28,7 @@ MODELS = {
     "negative-binomial": "MixedPoissonLikelihood",
     "ghosh-lin": "GhoshLinRegression",
     "joint-frailty": "JointFrailty",
+    "shared-frailty": "SharedFrailty",
 }
 
 
@@ -129,7 +130,10 @@ COMPOSITE: dict[str, tuple[Any, str]] = {
     "deaths_as_events": (_SWITCH, "count each death as an event too"),
 }
 MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
-    "strata": (names, "andersen-gill, ghosh-lin: columns whose levels get their own baseline"),
+    "strata": (
+        names,
+        ("andersen-gill, ghosh-lin, shared-frailty: columns with a baseline per level"),
+    ),
     "ties": (str, "andersen-gill: breslow or efron"),
     "cov_type": (str, "andersen-gill: jackknife; gee: mancl-derouen"),
     "method": (str, "conditional: conditional, joint or plugin"),
@@ -168,6 +172,13 @@ FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "keep_rows": (_SWITCH, "rows that look like units or totals are data"),
     "latest_year": (int, "the last year that two digits can stand for"),
 }
+EVENT_ORDER: dict[str, tuple[Any, str]] = {
+    "split_by_event": (str, "a stratum for each event: total or gap time (PWP), or marginal (WLW)"),
+    "max_events": (int, "leave out later events; 1 is the first event alone"),
+    "pool_from": (int, "one stratum for this event and all later ones"),
+    "separate": (names, "covariates that get an effect for each event"),
+    "late_entry": (str, "count, to number the events of late entrants from 1"),
+}
 FORMULA: dict[str, tuple[Any, str]] = {
     "formula": (str, "the terms to fit, as in 'arm * sex + bs(age, 3)'"),
 }
@@ -181,12 +192,22 @@ REPORT: dict[str, tuple[Any, str]] = {
     "include_subjects": (_SWITCH, "list each subject's counts, and name subjects in warnings"),
 }
 OPTIONS = (
-    ROLES | READING | FITTING | MODEL_OPTIONS | SECOND_TABLE | FILE_OPTIONS | FORMULA | COMPOSITE
+    ROLES
+    | READING
+    | FITTING
+    | MODEL_OPTIONS
+    | SECOND_TABLE
+    | FILE_OPTIONS
+    | FORMULA
+    | COMPOSITE
+    | EVENT_ORDER
 )
 _CHOICES = {
     "first_day": [0, 1],
     "at_entry": ["raise", "count", "drop"],
     "outside": ["raise", "drop"],
+    "split_by_event": ["total", "gap", "marginal"],
+    "late_entry": ["raise", "count"],
 }
 # The flags that set a switch to False.
 OPPOSITES = {
@@ -198,7 +219,7 @@ COLUMN_OPTIONS = [
     *(name for name in ROLES if not name.endswith("_value") and name != "unit"),
     *FITTING,
     *("reference", "where", "strata", "treatment", "error_variance", "reliability", "replicates"),
-    *("subgroups", "censoring_strata"),
+    *("subgroups", "censoring_strata", "separate"),
 ]
 
 
@@ -246,6 +267,7 @@ def add_to(parser: argparse.ArgumentParser, report: bool = False) -> None:
         "columns": ROLES | FITTING | FORMULA,
         "reading the table": READING | COMPOSITE,
         "model options": {n: v for n, v in MODEL_OPTIONS.items() if not (report and n in REPORT)},
+        "the order of events": {} if report else EVENT_ORDER,
         "reading the file": SECOND_TABLE | FILE_OPTIONS,
     }
     for title, options in titles.items():

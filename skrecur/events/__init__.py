@@ -6,6 +6,7 @@ Its public fields are ``subject``, ``start``, ``stop`` and ``count``.
 """
 
 from skrecur._utils.notes import LeftOutWarning, TableWarning
+from skrecur.events._by_event import split_by_event
 from skrecur.events._composite import with_deaths_as_events
 from skrecur.events._crossover import split_crossover
 from skrecur.events._describe import describe
@@ -36,6 +37,7 @@ __all__ = [
     "from_times",
     "from_wide",
     "remove_episodes",
+    "split_by_event",
     "split_crossover",
     "stack_types",
     "to_frame",

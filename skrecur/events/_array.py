@@ -43,6 +43,11 @@ class Rows:
     baseline_duration: Any = np.nan
     event_type: Any = 0
 
+    @property
+    def are_by_event(self) -> bool:
+        """Whether these come from `split_by_event`, whose types are minus the events' numbers."""
+        return bool(np.any(np.less(self.event_type, 0)))
+
     def __len__(self) -> int:
         return len(self.subject)
 

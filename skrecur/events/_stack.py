@@ -1,6 +1,7 @@
 """Events of several types in one array."""
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,16 @@ def stack_types(
     row, kind = np.divmod(np.arange(len(frame) * len(arrays)), len(arrays))
     y = np.stack(arrays, axis=1).ravel()
     y["event_type"] = kind
-    columns = {}
+    columns = with_separate_effects(frame, row, separate, kind, list(types))
+    columns[name] = pd.Categorical.from_codes(kind, list(types))
+    return pd.DataFrame(columns), y
+
+
+def with_separate_effects(
+    frame: pd.DataFrame, row: Array, separate: Columns, kind: Array, types: list[Any]
+) -> dict[Hashable, Any]:
+    """Some rows of each column, with those to separate as a column for each kind of row."""
+    columns: dict[Hashable, Any] = {}
     chosen = [
         frame.columns[c] if isinstance(c, int) else frames.column(frame, c).name
         for c in frames.as_list(separate)
@@ -67,8 +77,7 @@ def stack_types(
             continue
         for term, numbers in _numeric_terms(values).items():
             columns |= {f"{term}:{label}": numbers * (kind == i) for i, label in enumerate(types)}
-    columns[name] = pd.Categorical.from_codes(kind, list(types))
-    return pd.DataFrame(columns), y
+    return columns
 
 
 def _numeric_terms(values: pd.Series) -> dict[Hashable, Array]:

@@ -117,7 +117,15 @@ class AndersenGillRate(RateModel):
             **self._check_solver_options(),
         )
         kind = sample.flat.rows.event_type
-        if kind.any() and len(np.unique(pairs(problem.stratum, kind))) > problem.stratum.max() + 1:
+        if sample.flat.rows.are_by_event:
+            if "event_number" in self._encoder.terms and np.ptp(kind):
+                warn(
+                    "event_number is fitted as a slope. For a baseline per event, say "
+                    "strata='event_number'."
+                )
+        elif (
+            kind.any() and len(np.unique(pairs(problem.stratum, kind))) > problem.stratum.max() + 1
+        ):
             warn(
                 "y stacks several types of event, which here share one baseline. Unless that is "
                 "meant, name the column of types in strata=."

@@ -253,8 +253,7 @@ class GhoshLin:
         """Total each stratum."""
         lives, time, found = self._lives, self._steps.time, []
         clusters = Clusters(lives.cluster, int(lives.cluster.max()) + 1)
-        knots = self._steps.knots(0, np.array([horizon]))
-        reached = np.add.reduce([share * (np.arange(len(time)) <= index) for index, share in knots])
+        reached = self._steps.reached(horizon)
         for stratum in np.unique(self._problem.stratum):
             group, own = self._group(stratum), lives.stratum == stratum
             (events, on_events), (alive, on_time) = (

@@ -38,6 +38,7 @@ ESTIMATORS = {
     "ghosh-lin regression": Entry(skrecur.GhoshLinRegression(), "deaths"),
     "joint frailty": Entry(skrecur.JointFrailty(0.5), "deaths", False),
     "spline frailty": Entry(skrecur.JointFrailty(0.0, baseline="spline"), "deaths", False),
+    "shared frailty": Entry(skrecur.SharedFrailty()),
     "ghosh-lin": Entry(skrecur.MeanCumulativeFunction("ghosh-lin"), "groups"),
     "mean function": Entry(skrecur.MeanCumulativeFunction(), "groups"),
 }

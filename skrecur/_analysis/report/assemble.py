@@ -13,7 +13,7 @@ import pandas as pd
 import skrecur
 from skrecur._analysis.comparison import collecting
 from skrecur._analysis.overview import Overview
-from skrecur._analysis.report import deaths, page
+from skrecur._analysis.report import deaths, order, page
 from skrecur._analysis.report.checks import checks
 from skrecur._analysis.report.code import program
 from skrecur._analysis.report.numbers import Study
@@ -103,6 +103,7 @@ def assemble(
     by_arm = overview.counts.iloc[:-1]
     sensitivity, within, curves = study.sensitivity(), study.subgroups(), study.curves()
     found, together = checks(study), deaths.analyse(study) if plan.deaths else None
+    ordered = order.analyse(study)
     with_deaths = None if together is None else _deaths(study, together, words)
 
     def shown(text: str) -> str:
@@ -110,7 +111,7 @@ def assemble(
 
     finding, code = (
         words.finding(means, ratios, by_arm["events"]),
-        program(study, source.loading, curves is not None, together),
+        program(study, source.loading, curves is not None, together, ordered),
     )
     arm, used = study.X[plan.treatment][study.counted], study.y[study.counted]
     html = page.render(
@@ -123,6 +124,7 @@ def assemble(
         rates=page.rates_table(means, by_arm["rate"] * plan.horizon, plan.level),
         rates_note=_rates_note(study, words),
         **_curves(study, curves, event_name, time_unit),
+        order=None if ordered is None else order.table(study, ordered),
         deaths=with_deaths,
         agreement=words.agreement(sensitivity),
         sensitivity=_sensitivity_table(study, sensitivity),

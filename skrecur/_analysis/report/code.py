@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from skrecur._analysis.recipe import call
 from skrecur._analysis.report.deaths import Deaths, variance_for
 from skrecur._analysis.report.numbers import RATIO, Study
+from skrecur._analysis.report.order import Order
 
 
 class _Writer:
@@ -59,7 +60,9 @@ class _Writer:
         return "..."
 
 
-def program(study: Study, loading: str, curves: bool, deaths: Deaths | None) -> str:
+def program(
+    study: Study, loading: str, curves: bool, deaths: Deaths | None, order: Order | None
+) -> str:
     """The whole program. `loading` must define ``X``, ``y`` and any weights and clusters."""
     plan, writer = study.plan, _Writer()
     arm, options = repr(plan.treatment), study.options
@@ -127,8 +130,29 @@ def program(study: Study, loading: str, curves: bool, deaths: Deaths | None) -> 
             f"curves = curves.fit(X[[{arm}]], y, "
             f"**fitting).summary({plan.level if naive else '**options'})",
         ]
+    lines += [] if order is None else _order(study, order, writer)
     lines += [] if deaths is None else _deaths(study, deaths, writer)
     return _with_imports(writer, loading, lines)
+
+
+def _order(study: Study, order: Order, writer: _Writer) -> list[str]:
+    writer.imports |= {
+        "from skrecur import AndersenGillRate",
+        "from skrecur.events import split_by_event",
+    }
+    columns = "model[:-1].transform(covariates)" if study.plan.steps else "covariates"
+    return [
+        "",
+        "by_event = {}",
+        "for name, split in {",
+        *(f"    {name!r}: {options!r}," for name, options in order.splits.items()),
+        "}.items():",
+        f"    rows, waits = split_by_event({columns}.assign(**fitting), y, **split)",
+        "    given = {key: rows.pop(key) for key in fitting}",
+        f"    fit = AndersenGillRate(strata={order.strata!r}).fit(rows, waits, **given)",
+        f"    by_event[name] = fit.contrast({order.terms!r}, **options)",
+        f"print(pd.concat(by_event)[{RATIO!r}].to_string())",
+    ]
 
 
 def _deaths(study: Study, deaths: Deaths, writer: _Writer) -> list[str]:

@@ -81,12 +81,16 @@ class Plan:
         for name in [treatment, *names, *subgroups]:
             frames.column(X, name, "X")
         flat, arm = Histories.of(y[weight > 0]), X[treatment][weight > 0]
+        if flat.rows.are_by_event:
+            raise ValueError("A report needs whole histories, and splits them by event itself.")
         arms = _arms(arm, reference)
         suitable = {name: own.make() for name, own in suitable_models(X, y[weight > 0]).items()}
         on_grid = "Andersen-Gill" in suitable
         crossover = (arm.groupby(flat.subject).nunique() > 1).any()
         if not crossover and np.isnan(y["baseline_count"]).all():
             suitable.pop("Conditional", None)
+        if not flat.is_panel and not flat.rows.event_type.any():
+            suitable["Shared frailty"] = skrecur.SharedFrailty()
         if not on_grid:
             suitable.pop("Logistic GEE (odds)", None)
         if flat.is_panel and len(flat.spans.row) <= len(flat.labels):
@@ -164,6 +168,7 @@ def name_of(model: Any) -> str:
         "NaiveBridgeCorrector": "error-corrected rate",
         "GhoshLinRegression": "Ghosh–Lin",
         "JointFrailty": "joint frailty",
+        "SharedFrailty": "shared frailty",
         "HurdleSeverityModel": "hurdle",
     }.get(type(model).__name__, type(model).__name__)
 

@@ -25,6 +25,7 @@ _SOURCES = {
     "error-corrected rate": "which allows for measurement error (Jiang, Turnbull and Clark 1997)",
     "Ghosh–Lin": "which compares the events that subjects have before death (Ghosh and Lin 2002)",
     "joint frailty": "which links events and death (Liu, Wolfe and Huang 2004)",
+    "shared frailty": "which gives each subject a gamma frailty (Nielsen and others 1992)",
     "hurdle": "which models each day of a diary (Juarez-Colunga 2011)",
 }
 _VARIANCES = {

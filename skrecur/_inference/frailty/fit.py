@@ -76,14 +76,14 @@ class FrailtyFit:
         self.model, self.value, self.steps = state.point.model, state.value, state.steps
         self.free = self._free(self.model, self.model.linked and power is None)
         self.log_likelihood = state.objective
-        self.likelihood_ratio = (
-            max(2 * (state.objective - plain.state.objective), 0.0) / model.weight.mean()
-        )
+        gain = (state.objective - plain.state.objective) * self.model.frail
+        self.likelihood_ratio = max(2 * gain, 0.0) / model.weight.mean()
         self.frailty = -state.point.integrals.first[0], state.point.integrals.second[0, 0]
         self.expected = [part.rows for part in state.point.parts]
         self.solved = self._solved(best, state, runaway)
         self.model = replace(self.model, sources=())
-        self._sources = [(s.problem, s.subjects, getattr(s, "end", None)) for s in model.sources]
+        self.problems, self.subjects = [s.problem for s in model.sources], model.sources[0].subjects
+        self._spline_end = getattr(model.sources[0], "end", None)
 
     def _solved(self, best: Solution[Profile], state: Profile, runaway: Array) -> Solved:
         free, moving = self.free, self.free & ~self._held
@@ -129,11 +129,27 @@ class FrailtyFit:
         """That of the frailty."""
         return float(np.exp(self.value[-1]) * self.model.frail)
 
+    def reported(self, order: Array, kept: Array) -> Solved:
+        """Some of the estimated parameters, ending with the variance itself if it is estimated."""
+        solved, scale = self.solved, np.ones(len(order))
+        value = solved.value[order]
+        if self.free[-1]:
+            scale[-1] = value[-1] = self.variance
+        return Solved(
+            kept,
+            value,
+            solved.influences[:, order] * scale,
+            solved.naive_covariance[np.ix_(order, order)] * scale * scale[:, None],
+            solved.runaway[order],
+            solved.unsettled[order],
+        )
+
     def rebuilt(self) -> tuple[Frailty, Array]:
         """The model with a step for each event time, and those steps. It is large, so not kept."""
         sources: list[Any] = []
         steps, at = [], 0
-        for problem, subjects, end in self._sources:
+        subjects, end = self.subjects, self._spline_end
+        for problem in self.problems:
             if end is not None:
                 sources.append(SplineBaseline(problem, subjects, end))
                 continue

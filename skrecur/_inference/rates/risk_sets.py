@@ -29,14 +29,14 @@ class Timeline:
     def __init__(self, spans: Spans, events: Events, row_stratum: Array) -> None:
         self.span_row, self.events, self.row_stratum = spans.row, events, row_stratum
         self.time, self.event_point = _distinct(events.time)
-        self.first, self.after = _rank(self.time, spans.start), _rank(self.time, spans.stop)
+        self.first, self.after = rank(self.time, spans.start), rank(self.time, spans.stop)
         self.stratum = np.zeros(len(self.time), dtype=np.intp)
         if row_stratum.any():
             width = len(self.time)
             keys, self.event_point = _distinct(row_stratum[events.row] * width + self.event_point)
             offset = row_stratum[spans.row] * width - 1
-            self.first = _rank(keys, offset + self.first)
-            self.after = _rank(keys, offset + self.after)
+            self.first = rank(keys, offset + self.first)
+            self.after = rank(keys, offset + self.after)
             self.stratum, self.time = keys // width, self.time[keys % width]
 
     def __len__(self) -> int:
@@ -52,7 +52,7 @@ def _distinct(values: Array) -> tuple[Array, Array]:
     return ordered[new], index
 
 
-def _rank(ordered: Array, values: Array) -> Array:
+def rank(ordered: Array, values: Array) -> Array:
     """How many ordered items are at or below each value."""
     if values.min() == values.max():
         return np.full(len(values), np.searchsorted(ordered, values[0], side="right"))

@@ -57,6 +57,14 @@ class Steps:
             (self.index(stratum, self.visits[before + 1]), share),
         ]
 
+    def reached(self, time: float) -> Array:
+        """The share of each step's jump in its stratum's function at one time."""
+        strata, shares = np.arange(self.stratum[-1] + 1), np.zeros(len(self.time))
+        for index, share in self.knots(strata, np.full(len(strata), time)):
+            passed = np.arange(len(shares)) <= index[self.stratum]
+            shares += np.broadcast_to(share, len(strata))[self.stratum] * passed
+        return shares
+
     def read(self, values: Array, stratum: Array | int, time: Array) -> Array:
         """A function's value at each time."""
         parts = [share * np.where(i < 0, 0.0, values[i]) for i, share in self.knots(stratum, time)]

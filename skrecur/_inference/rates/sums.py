@@ -22,10 +22,7 @@ def rate_sums(
     """
     state, steps, strata = fit.state(merge=False), fit.steps, np.arange(rates.shape[1])
     sets, times = state.sets, np.full(len(strata), time[0])
-    reached = np.zeros(len(steps.time))
-    for index, share in steps.knots(strata, times):
-        counts = np.arange(len(reached)) <= index[steps.stratum]
-        reached += np.broadcast_to(share, len(strata))[steps.stratum] * counts
+    reached = steps.reached(time[0])
     by_jump = sets.to_terms(scale_rows(reached, rates.T[steps.stratum]))
     per_event = scale_rows(1 / state.at_risk, by_jump)
     gradients = moments - scale_rows(state.jump, by_jump).T @ state.mean

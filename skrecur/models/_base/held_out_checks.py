@@ -1,5 +1,7 @@
 """Warn of data on which a fitted model cannot be judged fairly."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skrecur._utils import frames, grouped
@@ -15,6 +17,7 @@ def warn_of_divided_subjects(fitted: Rows, flat: Histories) -> None:
     scored = flat.rows
     if not any(np.any(rows.start) or np.any(rows.event_type) for rows in (fitted, scored)):
         return
+    fitted, scored = (replace(own, event_type=np.abs(own.event_type)) for own in (fitted, scored))
     owner = frames.positions(fitted.subject, flat.labels)
     fitted, owner = fitted.take(owner >= 0), owner[owner >= 0]
     # Rows that overlap are the training data again, or another study with the same labels.

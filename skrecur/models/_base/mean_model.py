@@ -158,6 +158,12 @@ class MeanModel(RegressorMixin, Recorded, ABC):
 
     def _prepare(self, X: Covariates) -> Any:
         check_is_fitted(self)
+        if self._fitted_rows.are_by_event:
+            warn(
+                "The fit is to rows that are split by event. A prediction is the cumulative hazard "
+                "of the event with that number, and not a subject's count: exp(-prediction) is the "
+                "chance of not having had it. For counts, fit the rows as they were."
+            )
         frame = read_covariates(self, pd.DataFrame(index=[0]) if X is None else X, reset=False)
         return self._encode(frame, name_rows, False)
 
@@ -302,6 +308,11 @@ class MeanModel(RegressorMixin, Recorded, ABC):
     def _scored(self, X: Covariates, y: Array) -> tuple[Any, Histories]:
         """Encode data for scoring, and warn if part of a subject was fitted."""
         encoded, flat = self._held_out(X, y)
+        if self._fitted_rows.are_by_event or flat.rows.are_by_event:
+            warn(
+                "On rows that are split by event, a score judges the hazard of each next event, "
+                "given the earlier ones. It cannot be compared with a score of subjects' counts."
+            )
         warn_of_divided_subjects(self._fitted_rows, flat)
         return encoded, flat
 

@@ -58,10 +58,7 @@ class RateModel(StepBaselineModel, RegressionModel):
             ``time`` and ``mean``; ``se``, ``lower`` and ``upper``; the same three
             with ``naive_`` in front; and first ``stratum``, if there are strata.
         """
-        check_is_fitted(self)
-        return self._stacked(
-            [self._band_table(*g, level, variance) for g in self._baseline_grids(times)]
-        )
+        return self._baseline_table(times, level, variance)
 
     def residuals(self, kind: str = "martingale") -> Array:
         """Give the residuals of the training rows, unweighted.

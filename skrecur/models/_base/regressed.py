@@ -139,6 +139,11 @@ class Regressed:
 
     def members(self) -> tuple[Members, Array]:
         """The table's subjects, and all its rows with weight. It may be the fit's, in any order."""
+        if self.model._fitted_rows.are_by_event:
+            raise ValueError(
+                "The fit is to rows that are split by event, so it predicts hazards and not "
+                "subjects' counts. For means, fit the rows as they were; for ratios, use contrast."
+            )
         population, size = self.model._kept("_population"), len(self.frame)
         members = population.members()
         if size == len(population.used) and (moved := self._places(population.used)) is not None:

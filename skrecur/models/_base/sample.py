@@ -102,6 +102,11 @@ class Sample:
     def require_whole_subjects(self) -> None:
         """Raise unless each subject has one type of event and one weight."""
         flat = self.flat
+        if flat.rows.are_by_event:
+            raise ValueError(
+                "y is split by event, and this model needs whole histories. Fit it to y as it was, "
+                "or fit these rows with AndersenGillRate(strata='event_number')."
+            )
         if np.ptp(flat.rows.event_type):
             raise ValueError(
                 "y stacks several types of event, and this model has one baseline. Fit each type "

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.rates.steps import Steps
@@ -121,6 +122,12 @@ class StepBaselineModel(MeanModel):
         variance: str,
         extra: Extra | None = None,
     ) -> Sums:
+        rates, moments = self._stratum_sums(parts, time)
+        extra = extra or Extra(self._rates_for(variance), np.zeros((len(parts), 0)))
+        return rate_sums(self._rates, rates, moments, time, variance, extra)
+
+    def _stratum_sums(self, parts: list[tuple[Encoded, Array]], time: Array) -> tuple[Array, Array]:
+        """Sums × strata of relative rates, and the sums' slopes in the coefficients."""
         size = len(self._strata.labels)
         if any((encoded.stratum < 0).any() for encoded, _ in parts):
             raise ValueError("X has a stratum that the fit did not see. Leave out its rows.")
@@ -131,8 +138,7 @@ class StepBaselineModel(MeanModel):
             moments.append(
                 (own * self._baseline_at(np.arange(size), time)[encoded.stratum]) @ encoded.design
             )
-        extra = extra or Extra(self._rates_for(variance), np.zeros((len(parts), 0)))
-        return rate_sums(self._rates, np.array(rates), np.array(moments), time, variance, extra)
+        return np.array(rates), np.array(moments)
 
     def _unless_eventless(self, errors: Array, stratum: Array, times: Array) -> Array:
         """A group without events has a mean of 0, but nothing says how much more it may be."""
@@ -191,6 +197,12 @@ class StepBaselineModel(MeanModel):
             grids.append((Encoded(zero, np.array([stratum])), time))
         return grids
 
+    def _baseline_table(self, times: Any, level: float, variance: str) -> pd.DataFrame:
+        check_is_fitted(self)
+        return self._stacked(
+            [self._band_table(*g, level, variance) for g in self._baseline_grids(times)]
+        )
+
     def _stacked(self, tables: list[pd.DataFrame], label: str | None = None) -> pd.DataFrame:
         """Join a table for each stratum, with a column that names it if there are strata."""
         table = pd.concat(tables, ignore_index=True)
@@ -199,3 +211,9 @@ class StepBaselineModel(MeanModel):
                 0, label or "stratum", np.repeat(self._strata.labels, list(map(len, tables)))
             )
         return table
+
+
+def thinned(grids: list[tuple[Encoded, Array]], most: int = 200) -> list[tuple[Encoded, Array]]:
+    """Fewer times, for bands that cost a pass over the data for each."""
+    places = [np.linspace(0, len(times) - 1, most).round().astype(int) for _, times in grids]
+    return [(row, times[np.unique(own)]) for (row, times), own in zip(grids, places, strict=True)]

@@ -10,6 +10,7 @@ as often as the living.
 import numpy as np
 
 from skrecur._inference.linear import scale_rows
+from skrecur._inference.rates.risk_sets import rank
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
@@ -106,5 +107,5 @@ def _from_each(values: Array) -> Array:
 def _within(spans: Spans, time: Array, values: Array) -> Array:
     """For each span, the sum of the values at the sorted times that it holds."""
     sums = _from_each(values)
-    first, after = (np.searchsorted(time, ends, side="right") for ends in spans[1:])
-    return sums[first] - sums[after]
+    first, after = (rank(time, ends) for ends in spans[1:])
+    return sums.take(first, axis=0) - sums.take(after, axis=0)

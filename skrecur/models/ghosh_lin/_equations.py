@@ -27,7 +27,9 @@ class Dead:
         self, group: Censoring, points: tuple[Array, Array], stratum: Array, time: Array
     ) -> None:
         self.group, self._stratum = group, points[0]
-        first = np.searchsorted(grouped.pairs(*points), grouped.pairs(stratum, time), side="right")
+        first = np.searchsorted(points[1], time, side="right")
+        if self._stratum[-1]:
+            first = np.searchsorted(grouped.pairs(*points), grouped.pairs(stratum, time), "right")
         self._first = np.minimum(first, len(self._stratum) - 1)
         later = (first == self._first) & (self._stratum[self._first] == stratum)
         self.own, self.in_view = later * group.per_death(time), group.in_view(points[1])

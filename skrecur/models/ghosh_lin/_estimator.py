@@ -18,12 +18,11 @@ from skrecur.models._base.encoding import Levels, find_columns, name_rows, read_
 from skrecur.models._base.lives import lives_of
 from skrecur.models._base.rate_model import RateModel
 from skrecur.models._base.sample import Sample
-from skrecur.models._base.step_baseline import Encoded
+from skrecur.models._base.step_baseline import Encoded, thinned
 from skrecur.models._base.terms import Terms
 from skrecur.models.ghosh_lin._censoring import Censoring
 from skrecur.models.ghosh_lin._equations import Dead, ProblemWithDead, mean_errors
 
-_MOST_TIMES = 200
 _HEAVIEST, _THINNEST = 20.0, 0.05
 
 
@@ -172,13 +171,7 @@ class GhoshLinRegression(RateModel):
 
     def _baseline_grids(self, times: Any) -> list[tuple[Encoded, Array]]:
         grids = super()._baseline_grids(times)
-        if times is not None or not self._groups:
-            return grids
-        # A band costs a pass over the data for each time.
-        places = [np.linspace(0, len(own) - 1, _MOST_TIMES).round() for _, own in grids]
-        return [
-            (e, own[np.unique(p).astype(int)]) for (e, own), p in zip(grids, places, strict=True)
-        ]
+        return thinned(grids) if times is None and self._groups else grids
 
     def _held_out(self, X: Covariates, y: Array, lenient: bool = True) -> tuple[Any, Histories]:
         encoded, flat = super()._held_out(X, y, lenient)

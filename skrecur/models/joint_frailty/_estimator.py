@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from skrecur._inference.frailty.fit import FrailtyFit
 from skrecur._inference.frailty.intensities import FreeBaseline, SplineBaseline
 from skrecur._inference.frailty.likelihood import Frailty
+from skrecur._inference.frailty.uncertainty import coefficient_support, sum_backing
 from skrecur._inference.hypothesis import ChiSquareTest
-from skrecur._inference.linear import among_kept, scale_rows, with_intercept
+from skrecur._inference.linear import among_kept, scale_rows
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.sandwich import Clusters
 from skrecur._inference.solver import Solved
@@ -144,7 +145,6 @@ class JointFrailty(DispersedModel):
             {"events": sources[0].count.astype(int), "died": sources[1].count > 0},
             index=pd.Index(flat.rows.subject[first], name="subject", tupleize_cols=False),
         )
-        self._pieces = self._information_pieces(sample, subjects)
         self.n_iter_, self.dispersion_ = fit.iterations, fit.variance
         self.log_likelihood_ = fit.log_likelihood + sum(s.step_weight.sum() for s in sources)
         self._conclude()
@@ -160,7 +160,8 @@ class JointFrailty(DispersedModel):
             groups={**events.groups, **groups},
             explained=("power", "dispersion"),
         )
-        self._report(terms, self._shown(fit.solved))
+        kept = np.concatenate([*self._columns, fit.free[-2 if self.power is None else -1 :]])
+        self._report(terms, fit.reported(self._order(), kept))
         self.death_coef_ = self._estimates.value[len(names) : 2 * len(names)]
         moving = fit.solved.unsettled | (np.abs(fit.solved.runaway) > 1e-2)
         if moving.any() and not moving[self._order()].any():
@@ -182,49 +183,13 @@ class JointFrailty(DispersedModel):
         last = len(fit.value) - 2 + np.flatnonzero(fit.free[-2:])
         return among_kept(np.concatenate([*self._places, last]), fit.free)
 
-    def _shown(self, solved: Solved) -> Solved:
-        """Without any splines, and with the variance in place of its log."""
-        fit, order = self._joint, self._order()
-        scale, value = np.ones(len(order)), solved.value[order]
-        if fit.free[-1]:
-            scale[-1] = value[-1] = fit.variance
-        return Solved(
-            np.concatenate([*self._columns, fit.free[-2 if self.power is None else -1 :]]),
-            value,
-            solved.influences[:, order] * scale,
-            solved.naive_covariance[np.ix_(order, order)] * scale * scale[:, None],
-            solved.runaway[order],
-            solved.unsettled[order],
-        )
-
-    def _information_pieces(self, sample: Sample, subjects: Clusters) -> list[tuple[Array, Array]]:
-        """For events and for death: each row's rough information, and its centred covariates."""
-        fit, pieces = self._joint, []
-        design = self._design(sample.frame, sample.name_subjects, False)
-        for expected, kept, power in zip(
-            fit.expected, self._columns, (1.0, fit.value[-2]), strict=True
-        ):
-            total = subjects.total(expected)[subjects.of_row]
-            mass = sample.weight * expected / (1 + power**2 * fit.variance * total)
-            pieces.append(
-                (mass, design[:, kept] - np.average(design[:, kept], axis=0, weights=mass))
-            )
-        self._rows = sample.weight, sample.clusters
-        return pieces
-
     def _support(self) -> Support:
-        weight, clusters = self._rows
-        pieces = block_diag(*(scale_rows(np.sqrt(mass), own) for mass, own in self._pieces))
-        return Support(
-            pieces, np.tile(weight, 2), Clusters(np.tile(clusters.of_row, 2), clusters.size)
-        )
-
-    def _mean_support(self) -> Support:
-        mass, design = self._pieces[0]
-        return Support(scale_rows(np.sqrt(mass), with_intercept(design)), *self._rows)
+        return coefficient_support(self._joint)
 
     def _mean_degrees(self, encoded: Array) -> Array:
-        return self._mean_support().each(with_intercept(encoded[:, self._columns[0]])).degrees
+        return sum_backing(
+            self._joint, np.ones((len(encoded), 1)), encoded[:, self._columns[0]]
+        ).degrees
 
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         return self._joint.score_test(
@@ -269,14 +234,11 @@ class JointFrailty(DispersedModel):
         rate, log_hazard = self._predictors(encoded)
         nodes, interpolating = interpolation(log_hazard)
         value, slope, dense, steps = means.gradients(nodes, time)
-        dense, rest = means.through_steps(dense, steps, variance == "naive")
+        dense, rest = means.baselines.through_steps(dense, steps, variance)
         weights = scale_rows(rate, interpolating.toarray())
         gradients = weights @ dense.T
         for kept, place, factor in zip(self._columns, self._places, (value, slope), strict=True):
             gradients[:, place] += scale_rows(weights @ factor, encoded[:, kept])
-        if variance == "small-sample":
-            mass, clusters = self._pieces[0][0], self._rows[1]
-            rest = scale_rows(1 / np.maximum(1 - clusters.total(mass) / mass.sum(), 1e-3), rest)
         return gradients, weights, rest
 
     def _all_solved(self, variance: str) -> Solved:
@@ -310,13 +272,13 @@ class JointFrailty(DispersedModel):
         gradients, weights, rest = self._linearised(Means(self._joint), encoded, time[0], variance)
         gradients, rest = adding @ gradients, rest @ (adding @ weights).T
         sums = Sums.of(self._all_solved(variance), gradients, variance, self._support)
-        rough = np.column_stack([adding @ self._mean(encoded, time), gradients[:, self._places[0]]])
+        totals, slopes = adding @ self._mean(encoded, time), gradients[:, self._places[0]]
         return replace(
             sums,
             influences=sums.influences + rest
             if sums.by_cluster
             else np.vstack([sums.influences, rest]),
-            backing=lambda combinations: self._mean_support().each(combinations @ rough),
+            backing=lambda own: sum_backing(self._joint, own @ totals, own @ slopes),
         )
 
     def predict_survival(self, X: Covariates, times: ArrayLike) -> Array:

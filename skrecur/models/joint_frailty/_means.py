@@ -5,17 +5,14 @@ That function is computed at evenly spaced *nodes* of the log hazard and interpo
 rows cost little more than one.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from skrecur._inference.frailty.fit import FrailtyFit
 from skrecur._inference.frailty.integrals import integrate
-from skrecur._inference.frailty.likelihood import Point, Profile
+from skrecur._inference.frailty.uncertainty import Baselines
 from skrecur._inference.linear import scale_rows
-from skrecur._inference.sums import square_root
 from skrecur._utils.typing import Array
 
 _SPACING, _ORDER = 0.2, 8
@@ -43,9 +40,8 @@ class Means:
 
     def __init__(self, fit: FrailtyFit) -> None:
         self._fit = fit
-        self._model, self._steps = model, steps = fit.rebuilt()
-        parts = zip(model.sources, model.split(fit.value), model.split(steps, True), strict=True)
-        self.events, self.deaths = (source.cells(dense, own) for source, dense, own in parts)
+        self.baselines = Baselines(fit)
+        self.events, self.deaths = self.baselines.cells
         # An event at the time of a death comes first.
         middle = (self.events.start + self.events.stop) / 2
         self._before = self.deaths.place(middle * (1 - 1e-12))
@@ -106,11 +102,6 @@ class Means:
         logs = self._alive(self._logs(hazard, log_hazard))[..., 0].T
         return np.where(hazard > 0, np.exp(logs.clip(max=0)), 1.0)
 
-    @cached_property
-    def _profile(self) -> Profile:
-        point = Point(self._model, self._fit.value, self._steps)
-        return Profile(point, np.zeros(len(self._steps)), None, 1e-7)
-
     def gradients(self, nodes: Array, time: float) -> tuple[Array, Array, Array, Array]:
         """By node: the mean; and its slopes in the node, the parameters and the steps."""
         found = self._lookup(self._active, self._hazard, nodes)
@@ -126,7 +117,7 @@ class Means:
         deaths = scale_rows(self.deaths.mass, later + (onto @ scale_rows(share, per_hazard))[:-1])
         dense, steps = [], [np.zeros((0, len(nodes)))]
         for source, cells, own in zip(
-            self._model.sources, (self.events, self.deaths), (jumps, deaths), strict=True
+            self.baselines.model.sources, (self.events, self.deaths), (jumps, deaths), strict=True
         ):
             dense.append(np.zeros((source.problem.design.shape[1], len(nodes))))
             if cells.slopes is None:
@@ -135,12 +126,3 @@ class Means:
                 dense.append(cells.slopes.T @ own)
         dense.append(np.einsum("cn,cnk->kn", jumps, found[..., 2:]))
         return jumps.sum(axis=0), by_hazard.sum(axis=0), np.vstack(dense), np.vstack(steps)
-
-    def through_steps(self, dense: Array, steps: Array, naive: bool) -> tuple[Array, Array]:
-        """Gradients with the steps following the parameters; and influences of what is left."""
-        profile = self._profile
-        direction = profile.point.solve(steps, 1e-7)
-        whole = (dense - profile.following.T @ steps)[self._fit.free]
-        if naive:
-            return whole, square_root(steps.T @ direction)
-        return whole, self._fit.clusters.total(profile.point.step_scores(direction))

@@ -1,0 +1,89 @@
+"""The part of a report that sets the models of event order beside the rate models."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur import AndersenGillRate
+from skrecur._analysis.report import page
+from skrecur._analysis.report.numbers import RATIO, Study
+from skrecur._utils import journal
+from skrecur._utils.notes import listening
+from skrecur.events import split_by_event
+from skrecur.events._array import Histories
+from skrecur.models._base.regressed import unwrap
+
+# Strata with fewer events than this are pooled, or left out of the marginal model.
+_FEWEST_EVENTS, _MOST_STRATA = 8, 4
+
+
+@dataclass
+class Order:
+    """For each model that could be fitted, its arguments of `split_by_event` and its ratios."""
+
+    splits: dict[str, dict[str, Any]] = field(default_factory=dict)
+    ratios: dict[str, pd.DataFrame] = field(default_factory=dict)
+    terms: list[str] = field(default_factory=list)
+    strata: list[str] = field(default_factory=list)
+
+
+def analyse(study: Study) -> Order | None:
+    """None if the order of events is unknown, or no single coefficient compares the arms."""
+    plan, flat = study.plan, Histories.of(study.y)
+    if flat.is_panel or flat.rows.event_type.any() or flat.rows.start[flat.is_entry].any():
+        return None
+    X = study.X[plan.covariates]
+    for step in unwrap(study.fits[plan.main])[0]:
+        X = step.transform(X)
+    if not isinstance(X, pd.DataFrame) or {"event_number", *study.fitting} & set(X.columns):
+        return None
+    found = Order(strata=["event_number", *plan.categories])
+    try:
+        with listening():
+            found.terms = study.arm_terms(
+                AndersenGillRate(strata=plan.categories).fit(X, study.y, **study.fitting)
+            )
+    except ValueError:
+        return None
+    counts = flat.by_subject(flat.count * study.counted)
+    last = max(
+        int(((counts[:, None] > np.arange(_MOST_STRATA)).sum(axis=0) >= _FEWEST_EVENTS).sum()), 1
+    )
+    splits: dict[str, dict[str, Any]] = {"First event alone": {"max_events": 1}}
+    if last > 1:
+        splits["Next event, by total time"] = {"scale": "total", "pool_from": last}
+        splits["Next event, by gap time"] = {"scale": "gap", "pool_from": last}
+        splits[f"Each of the first {last} events"] = {"scale": "marginal", "max_events": last}
+    for name, options in splits.items():
+        with study.trying(name):
+            rows, y = split_by_event(X.assign(**study.fitting), study.y, **options)
+            given = {key: rows.pop(key) for key in study.fitting}
+            model = AndersenGillRate(strata=found.strata).fit(rows, y, **given)
+            found.ratios[name] = model.contrast(found.terms, **study.options)[RATIO].set_axis(
+                plan.arms[1:]
+            )
+            found.splits[name] = options
+    return found if found.ratios else None
+
+
+def table(study: Study, found: Order) -> page.Table:
+    """A row for each model and arm."""
+    plan, authors = (
+        study.plan,
+        {"total": "Prentice–Williams–Peterson", "marginal": "Wei–Lin–Weissfeld"},
+    )
+    authors["gap"] = authors["total"]
+    rows = [
+        [
+            name,
+            authors.get(found.splits[name].get("scale", ""), "Cox"),
+            str(arm),
+            *page.ratio_cells(row),
+        ]
+        for name, ratios in found.ratios.items()
+        for arm, row in ratios.iterrows()
+    ]
+    ratio = f"Hazard ratio ({journal.percent(plan.level)} CI)"
+    return page.Table(["Outcome", "Model", f"Against {plan.arms[0]}", ratio, "p"], rows, 3)

@@ -1,0 +1,84 @@
+"""How the baselines of a frailty fit vary, and how much each cluster bears."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from skrecur._inference.frailty.fit import FrailtyFit
+from skrecur._inference.frailty.likelihood import Point, Profile
+from skrecur._inference.linear import scale_rows, with_intercept
+from skrecur._inference.sandwich import Clusters
+from skrecur._inference.sums import square_root
+from skrecur._inference.support import Backing, Support
+from skrecur._utils.typing import Array
+
+
+class Baselines:
+    """The baselines of a fit, with a step for each event time.
+
+    Attributes
+    ----------
+    cells
+        Each intensity's baseline.
+    """
+
+    def __init__(self, fit: FrailtyFit) -> None:
+        self._fit = fit
+        self.model, self._steps = model, steps = fit.rebuilt()
+        parts = zip(model.sources, model.split(fit.value), model.split(steps, True), strict=True)
+        self.cells = [source.cells(dense, own) for source, dense, own in parts]
+
+    @cached_property
+    def _profile(self) -> Profile:
+        point = Point(self.model, self._fit.value, self._steps)
+        return Profile(point, np.zeros(len(self._steps)), None, 1e-7)
+
+    def through_steps(self, dense: Array, steps: Array, variance: str) -> tuple[Array, Array]:
+        """Split some quantities, given their gradients in the parameters and in the steps.
+
+        Returns their gradients when the steps follow the estimated parameters; and units ×
+        quantities of the influences that are left.
+        """
+        fit, profile = self._fit, self._profile
+        direction = profile.point.solve(steps, 1e-7)
+        whole = (dense - profile.following.T @ steps)[fit.free]
+        if variance == "naive":
+            return whole, square_root(steps.T @ direction)
+        rest = fit.clusters.total(profile.point.step_scores(direction))
+        if variance == "small-sample":
+            mass = fit.problems[0].clusters.total(_pieces(fit)[0][0])
+            rest = scale_rows(1 / np.maximum(1 - mass / mass.sum(), 1e-3), rest)
+        return whole, rest
+
+
+def _pieces(fit: FrailtyFit) -> list[tuple[Array, Array, Array]]:
+    """For each intensity: each row's rough information, its centred covariates, and the centres."""
+    pieces = []
+    for problem, expected, power in zip(
+        fit.problems, fit.expected, (1.0, fit.value[-2]), strict=False
+    ):
+        total = fit.subjects.total(expected)[fit.subjects.of_row]
+        mass = problem.weight * expected / (1 + power**2 * fit.variance * total)
+        strata = Clusters(problem.stratum, int(problem.stratum.max()) + 1)
+        centres = (
+            strata.total(problem.design, mass) / np.maximum(strata.total(mass), 1e-300)[:, None]
+        )
+        pieces.append((mass, problem.design - centres[problem.stratum], centres))
+    return pieces
+
+
+def coefficient_support(fit: FrailtyFit) -> Support:
+    """For the coefficients of each intensity in turn, as for a negative binomial regression."""
+    problem, size = fit.problems[0], len(fit.problems)
+    pieces = block_diag(*(scale_rows(np.sqrt(mass), own) for mass, own, _ in _pieces(fit)))
+    clusters = Clusters(np.tile(problem.clusters.of_row, size), problem.clusters.size)
+    return Support(pieces, np.tile(problem.weight, size), clusters)
+
+
+def sum_backing(fit: FrailtyFit, levels: Array, moments: Array) -> Backing:
+    """For sums of means, from their slopes in the log baselines and the events' coefficients."""
+    problem, (mass, design, centres) = fit.problems[0], _pieces(fit)[0]
+    pieces = scale_rows(np.sqrt(mass), with_intercept(design))
+    contrasts = np.column_stack([levels.sum(axis=1), moments - levels @ centres])
+    return Support(pieces, problem.weight, problem.clusters).each(contrasts)

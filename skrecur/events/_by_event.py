@@ -1,0 +1,177 @@
+"""Rows for the models of event order."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import grouped
+from skrecur._utils.messages import check_choice, check_number, refuse
+from skrecur._utils.typing import Array, Columns, Covariates
+from skrecur.events._array import Histories, pack_exact
+from skrecur.events._covariates import covariate_frame
+from skrecur.events._matching import check_order
+from skrecur.events._spans import Events, Spans
+from skrecur.events._stack import with_separate_effects
+from skrecur.events._times import snap
+
+_MOST_ROWS, _MOST_EVENTS = 20_000_000, np.iinfo(np.int16).max
+
+
+class _Waits(NamedTuple):
+    """A subject's wait for its event of some number, and how many events end it."""
+
+    subject: Array
+    number: Array
+    start: Array
+    stop: Array
+    events: Array
+
+
+def split_by_event(
+    X: Covariates,
+    y: Array,
+    scale: str = "total",
+    *,
+    max_events: int | None = None,
+    pool_from: int | None = None,
+    separate: Columns = (),
+    late_entry: str = "raise",
+) -> tuple[pd.DataFrame, Array]:
+    """Give each subject a row for each event that it waits for, with the event's number.
+
+    Fit the result with ``AndersenGillRate(strata="event_number")``, whose ratios are then hazard
+    ratios. Subjects stay the clusters. Predictions and scores from such rows are of cumulative
+    hazards, and not of a subject's count.
+
+    Events at one time end the same wait together, and the numbering then goes on from their total;
+    on the marginal scale each has its own row. Time that is not at risk stays so, and the gap-time
+    clock runs on through it. Death ends a wait as censoring does.
+
+    Parameters
+    ----------
+    X : DataFrame, array-like or None
+        Covariates, row for row with `y`. They may change.
+    y : numpy.ndarray
+        An event array of exact times.
+    scale : {"total", "gap", "marginal"}, default="total"
+        A subject waits for an event only after the one before, with time counted from 0 or from
+        that event (Prentice, Williams and Peterson 1981). Or it waits for all its events at once,
+        from time 0 (Wei, Lin and Weissfeld 1989).
+    max_events : int, optional
+        Leave out later events and the time after this one. With 1, this is the first event alone.
+    pool_from : int, optional
+        Give this number to all later events too, so that they share a stratum.
+    separate : str or list, optional
+        Columns that get an effect for each event number, as in ``"treat[rIFN-g]:2"``.
+    late_entry : {"raise", "count"}, default="raise"
+        The events before a late entry are unknown. "count" numbers those after it from 1, and
+        starts the gap-time clock at entry.
+
+    Returns
+    -------
+    X : pandas.DataFrame
+        With the new column ``event_number``. Take weights and clusters along as columns of `X`.
+    y : numpy.ndarray
+
+    Examples
+    --------
+    >>> from skrecur.events import from_times
+    >>> X, y = split_by_event(None, from_times([[2, 5]], 9), "gap")
+    >>> X["event_number"].tolist(), y["stop"].tolist(), y["count"].tolist()
+    ([1, 2, 3], [2.0, 3.0, 4.0], [1, 1, 0])
+    """
+    check_choice("scale", scale, ("total", "gap", "marginal"))
+    check_choice("late_entry", late_entry, ("raise", "count"))
+    for name, value in (("max_events", max_events), ("pool_from", pool_from)):
+        check_number(name, 1 if value is None else value, 1, _MOST_EVENTS, whole=True)
+    flat = Histories.of(y)
+    frame = covariate_frame(X, len(flat), ["event_number"])
+    check_order(X, flat)
+    if flat.is_panel or np.any(flat.rows.event_type):
+        raise ValueError(
+            "The order of events needs the exact times of one type of event, not yet split. Counts "
+            "between visits do not show it: use AndersenGillRate or SharedFrailty on those."
+        )
+    entry = grouped.smallest(flat.process, flat.rows.start, int(flat.process.max()) + 1)
+    if late_entry == "raise":
+        refuse(
+            flat.rows.subject[entry[flat.process] > 0],
+            "The number of earlier events is unknown, as follow-up starts after time 0,",
+            "To number events from entry, say late_entry='count'.",
+        )
+    waits = _waits(flat, entry, scale == "marginal", max_events)
+    result, parent, number = _rows(flat, waits, scale == "gap")
+    number = number if pool_from is None else np.minimum(number, pool_from)
+    labels, codes = np.unique(number, return_inverse=True)
+    columns = with_separate_effects(frame, parent, separate, codes, labels.tolist())
+    return pd.DataFrame(columns | {"event_number": number}), result
+
+
+def _waits(flat: Histories, entry: Array, marginal: bool, most: int | None) -> _Waits:
+    size, owner = len(entry), flat.process[flat.events.row]
+    order = grouped.order_by(owner, flat.events.time)
+    end, counts = (
+        grouped.largest(flat.process, flat.rows.stop, size),
+        np.bincount(owner, minlength=size),
+    )
+    if most is None:
+        most = max(int(counts.max()), 1) + (not marginal)
+    sizes = np.full(size, most) if marginal else np.minimum(counts + 1, most)
+    if sizes.sum() > _MOST_ROWS or sizes.max() > _MOST_EVENTS:
+        raise ValueError(
+            f"That would be {sizes.sum():,} rows, for up to {sizes.max():,} events. Lower "
+            "max_events."
+        )
+    subject, before = grouped.expand(sizes)
+    happened, times = before < counts[subject], np.append(flat.events.time[order], 0.0)
+    place = np.minimum((np.cumsum(counts) - counts)[subject] + before, len(order))
+    stop = np.where(happened, times[place], end[subject])
+    start = entry[subject] if marginal else grouped.previous(subject, stop, entry[subject])
+    # A wait without length is a tied event, which joins the one before; or the end of follow-up.
+    kept = (stop > start) | (before == 0)
+    count = np.bincount(np.cumsum(kept) - 1, happened)
+    return _Waits(subject[kept], before[kept] + 1, start[kept], stop[kept], count.astype(np.intp))
+
+
+def _overlaps(spans: Spans, owner: Array, start: Array, stop: Array) -> tuple[Spans, Array]:
+    """What some intervals share with their owners' spans: by interval, and which span each is."""
+    first = np.searchsorted(
+        grouped.pairs(spans.row, spans.stop), grouped.pairs(owner, start), "right"
+    )
+    after = np.searchsorted(grouped.pairs(spans.row, spans.start), grouped.pairs(owner, stop))
+    interval, position = grouped.expand(np.maximum(after - first, 0))
+    span = first[interval] + position
+    ends = (
+        np.maximum(spans.start[span], start[interval]),
+        np.minimum(spans.stop[span], stop[interval]),
+    )
+    return Spans(interval, *ends), span
+
+
+def _rows(flat: Histories, waits: _Waits, from_last: bool) -> tuple[Array, Array, Array]:
+    """The event array, and the old row and the event number of each new row."""
+    rows = flat.rows
+    order = grouped.order_by(flat.process, rows.start + rows.stop)
+    # A subject without follow-up keeps a row.
+    reach = np.where(waits.stop > waits.start, 0.0, 1.0)
+    whole = Spans(flat.process[order], rows.start[order], rows.stop[order])
+    pieces, place = _overlaps(whole, waits.subject, waits.start - reach, waits.stop + reach)
+    wait, parent = pieces.row, order[place]
+    spans = _overlaps(flat.spans, parent, pieces.start, pieces.stop)[0].nonempty()
+    ending = np.flatnonzero((pieces.stop == waits.stop[wait]) & (pieces.stop > pieces.start))
+    ending = np.repeat(ending, waits.events[wait[ending]])
+    terminal = rows.terminal[parent] & (pieces.stop == rows.stop[parent])
+    times = [pieces.start, pieces.stop, spans.start, spans.stop]
+    if from_last:
+        # Gaps that are equal but for rounding must stay tied.
+        origin = waits.start[wait]
+        shifted = np.concatenate(times) - np.concatenate([origin, origin, *[origin[spans.row]] * 2])
+        times = np.split(snap(shifted)[0], np.cumsum(list(map(len, times)))[:-1])
+    number = waits.number[wait]
+    new = replace(
+        rows.take(parent), start=times[0], stop=times[1], terminal=terminal, event_type=-number
+    )
+    events = Events(ending, times[1][ending], np.ones(len(ending)))
+    return pack_exact(new, Spans(spans.row, *times[2:]), events), parent, number
