@@ -49,6 +49,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.small_samples
 	$(BIN)/python -m benchmarks.effects
 	$(BIN)/python -m benchmarks.deaths
+	$(BIN)/python -m benchmarks.shared_frailty
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -61,6 +62,7 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.small_samples
 	$(BIN)/python -m validation.effects
 	$(BIN)/python -m validation.deaths
+	$(BIN)/python -m validation.shared_frailty
 	$(BIN)/python -m validation.traps
 
 $(BIN)/python:

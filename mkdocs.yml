@@ -33,6 +33,7 @@ nav:
   - Tutorials:
       - adverse-events.md
       - rates.md
+      - event-order.md
       - deaths.md
       - conditional.md
       - panels.md

@@ -212,3 +212,10 @@ def test_a_composite_and_coarse_times_under_a_spline_warn():
     y = events.from_times(times, np.ceil(y["stop"] * 8), terminal=y["terminal"])
     with pytest.warns(UserWarning, match="only 8 distinct times"):
         JointFrailty(1, baseline="spline").fit(X, y)
+
+
+def test_predictions_at_a_power_near_0_are_near_those_at_0():
+    X, y = DeathTrial(dispersion=6, power=0).sample(150, 0)
+    assert_allclose(
+        *(JointFrailty(power).fit(X, y).predict(X[:2]) for power in (0.001, 0)), rtol=5e-3
+    )

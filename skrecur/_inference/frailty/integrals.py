@@ -73,7 +73,9 @@ def _peak(shape: Array, rate: Array, hazard: Array, power: float) -> tuple[Array
     mode = np.log(np.maximum(shape, 0.1) / rate)
     for _ in range(200):
         own, other = rate * np.exp(mode), hazard * np.exp(power * mode)
-        step = ((shape - own - power * other) / (own + power**2 * other)).clip(-1, 1)
+        step = (shape - own - power * other) / (own + power**2 * other + 1e-300)
+        # Each bound keeps a step from running up one of the exponentials.
+        step = step.clip(-1 / np.clip(abs(power), 0.02, 1), np.maximum(-mode / 2, 1))
         if not np.abs(step).max() > 1e-3 / np.sqrt(1 + rate.max()):
             break
         mode += step
@@ -94,7 +96,9 @@ def _reach(shape: Array, own: Array, other: Array, power: float, guess: Array) -
             ).clip(-1e300)
             / slope
         )
-        guess = guess.clip(-600 / max(1, -power), 30 / max(1, power))
+        guess = guess.clip(
+            -600 / max(1, -power), (30 - np.log(own + 1e-250).clip(max=0)) / max(1, power)
+        )
     return guess
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from skrecur._inference.linear import scale_rows
 from skrecur._inference.rates.risk_sets import rank
+from skrecur._inference.sandwich import Clusters
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Spans
@@ -91,8 +92,8 @@ class Censoring:
         followed = scale_rows(1 / self._sizes, deaths) + scale_rows(self._hazard, per_death)
         seen = self._seen.at(time)
         seen = scale_rows(1 / np.where(seen > 0, seen, np.inf), by_time)
-        result = grouped.totals(self._at_risk.row, _within(self._at_risk, time, seen), rows)
-        result[self.lives.row] -= _within(self.lives, self._times, followed)
+        result = Clusters(self._at_risk.row, rows).total(_within(self._at_risk, time, seen))
+        result -= Clusters(self.lives.row, rows).total(_within(self.lives, self._times, followed))
         result[self.dead] += per_death[self._death]
         return scale_rows(self._weight, result)
 

@@ -13,6 +13,7 @@ from skrecur._inference.linear import scale_rows
 from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.rates.risk_sets import RiskSets, Timeline
+from skrecur._inference.sandwich import Clusters
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.models.ghosh_lin._censoring import Censoring
@@ -36,7 +37,7 @@ class Dead:
 
     def sums(self, values: Array) -> Array:
         """For each point, the weighted sum of values of those who died before it."""
-        added = grouped.totals(self._first, scale_rows(self.own, values), len(self._stratum))
+        added = Clusters(self._first, len(self._stratum)).total(values, self.own)
         return scale_rows(self.in_view, grouped.running_totals(self._stratum, added))
 
     def accumulate(self, values: Array) -> Array:

@@ -46,26 +46,29 @@ class Means:
         middle = (self.events.start + self.events.stop) / 2
         self._before = self.deaths.place(middle * (1 - 1e-12))
         self._hazard = self._read(self.deaths.mass, *self._before)
-        self._alive, self._active = self._table(0.0), self._table(1.0)
+        with np.errstate(all="ignore"):
+            alive = self._values(_LOG_HAZARDS, 0.0)
+        # Beyond a survival of exp(-30) nothing matters, and the integrals are hard.
+        matters = np.logical_and.accumulate(alive[:, 0] > -30)
+        self._grid = grid = _LOG_HAZARDS[matters]
+        self._alive = CubicSpline(grid, alive[matters])
+        self._active = CubicSpline(grid, self._values(grid, 1.0))
 
-    def _table(self, events: float) -> CubicSpline:
+    def _values(self, grid: Array, events: float) -> Array:
         """Log E[u**events, if alive] by log hazard; its slopes in that, power and variance."""
-        hazard, fit = np.exp(_LOG_HAZARDS), self._fit
+        hazard, fit = np.exp(grid), self._fit
         power, none = fit.value[-2] if fit.model.linked else None, np.zeros(len(hazard))
         found = integrate(none + events, none, none, hazard, power, fit.variance)
-        return CubicSpline(
-            _LOG_HAZARDS, np.column_stack([found.log, found.first[1] * hazard, *found.first[2:]])
-        )
+        return np.column_stack([found.log, found.first[1] * hazard, *found.first[2:]])
 
     @staticmethod
     def _read(mass: Array, passed: Array, share: Array) -> Array:
         padded = np.concatenate([mass, np.zeros((1, *mass.shape[1:]))])
         return (np.cumsum(padded, axis=0) - padded)[passed] + scale_rows(share, padded[passed])
 
-    @staticmethod
-    def _logs(hazard: Array, log_relative: Array) -> Array:
+    def _logs(self, hazard: Array, log_relative: Array) -> Array:
         logs = np.log(np.maximum(hazard, 1e-300))[:, None] + log_relative
-        return logs.clip(_LOG_HAZARDS[0], _LOG_HAZARDS[-1])
+        return logs.clip(self._grid[0], self._grid[-1])
 
     def _lookup(self, table: CubicSpline, hazard: Array, nodes: Array) -> Array:
         distinct, index = np.unique(hazard, return_inverse=True)
