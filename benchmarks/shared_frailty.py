@@ -17,27 +17,28 @@ def pypi_survival(frame):
     return np.ravel(survival.coxph(formula, frame, ties="breslow", timefix=False).coefficients)[:10]
 
 
+def in_r(frame):
+    found = run_r("frailty.R", frame)
+    return found["seconds"], found["coef"]
+
+
 def main():
-    frame, model = simulated_trial(10_000), SharedFrailty()
+    model, rows = SharedFrailty(), []
     large = best_time(partial(model.fit, *build(simulated_trial(100_000))), 3)[0]
-    ours = best_time(partial(model.fit, *build(frame)), 7)[0]
-    in_r = run_r("frailty.R", frame)
-    peers = {
-        "R `coxph` with `frailty()`": (in_r["seconds"], in_r["coef"]),
-        "PyPI survival": best_time(partial(pypi_survival, frame), 1),
-    }
-    rows = [{"Library": "skrecur", "10,000 subjects": duration(ours), "Ratio": "1"}]
-    for name, (seconds, coef) in peers.items():
+    # PyPI survival would take several minutes on the larger trial.
+    for name, subjects, peer in (
+        ("PyPI survival", 1000, lambda frame: best_time(partial(pypi_survival, frame), 1)),
+        ("R `coxph` with `frailty()`", 10_000, in_r),
+    ):
+        frame = simulated_trial(subjects)
+        ours, (seconds, coef) = best_time(partial(model.fit, *build(frame)), 7)[0], peer(frame)
         # The peers stop their search for the variance early.
         assert_allclose(coef, model.coef_, atol=2e-3)
+        times = {"skrecur": duration(ours), "Peer's time": duration(seconds)}
         rows.append(
-            {
-                "Library": name,
-                "10,000 subjects": duration(seconds),
-                "Ratio": f"{seconds / ours:.3g}",
-            }
+            {"Peer": name, "Subjects": f"{subjects:,}"} | times | {"Ratio": f"{seconds / ours:.0f}"}
         )
-    growth = f"100,000 subjects take {duration(large)}, which is {large / ours:.1f} times as long."
+    growth = f"100,000 subjects take {duration(large)}, {large / ours:.1f} times as long as 10,000."
     publish("benchmarks.md", "shared_frailty", table(rows), growth, machine("scipy", "survival"))
 
 

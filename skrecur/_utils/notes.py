@@ -1,5 +1,6 @@
 """Warnings, and a way to collect them that keeps threads apart."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Iterator
@@ -8,7 +9,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
-_PACKAGE = str(Path(__file__).parents[1])
+# A fit gives its warnings on leaving a context manager.
+_WITHIN = str(Path(__file__).parents[1]), contextlib.__file__
 
 
 class TableWarning(UserWarning):
@@ -56,6 +58,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if remark(message, category):
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_WITHIN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

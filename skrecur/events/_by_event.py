@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skrecur._utils import grouped
+from skrecur._utils import frames, grouped
 from skrecur._utils.messages import check_choice, check_number, refuse
+from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Columns, Covariates
 from skrecur.events._array import Histories, pack_exact
 from skrecur.events._covariates import covariate_frame
@@ -17,6 +18,7 @@ from skrecur.events._stack import with_separate_effects
 from skrecur.events._times import snap
 
 _MOST_ROWS, _MOST_EVENTS = 20_000_000, np.iinfo(np.int16).max
+_FEWEST_EVENTS = 5
 
 
 class _Waits(NamedTuple):
@@ -64,7 +66,8 @@ def split_by_event(
     pool_from : int, optional
         Give this number to all later events too, so that they share a stratum.
     separate : str or list, optional
-        Columns that get an effect for each event number, as in ``"treat[rIFN-g]:2"``.
+        Columns that get an effect for each event number, as in ``"treat[rIFN-g]:2"``, or
+        ``"treat[rIFN-g]:3+"`` for pooled ones.
     late_entry : {"raise", "count"}, default="raise"
         The events before a late entry are unknown. "count" numbers those after it from 1, and
         starts the gap-time clock at entry.
@@ -103,9 +106,17 @@ def split_by_event(
         )
     waits = _waits(flat, entry, scale == "marginal", max_events)
     result, parent, number = _rows(flat, waits, scale == "gap")
-    number = number if pool_from is None else np.minimum(number, pool_from)
-    labels, codes = np.unique(number, return_inverse=True)
-    columns = with_separate_effects(frame, parent, separate, codes, labels.tolist())
+    pooled = pool_from is not None and number.max() > pool_from
+    number = np.minimum(number, pool_from or _MOST_EVENTS)
+    numbers, codes = np.unique(number, return_inverse=True)
+    labels = [f"{own}{'+' * bool(pooled and own == pool_from)}" for own in numbers]
+    thin = numbers[np.bincount(codes, result["count"]) < _FEWEST_EVENTS]
+    if frames.as_list(separate) and len(thin) and thin[0] > 1:
+        warn(
+            f"Event number {thin[0]} has under {_FEWEST_EVENTS} events, too few for effects of its "
+            f"own. Say pool_from={thin[0] - 1} or max_events={thin[0] - 1}."
+        )
+    columns = with_separate_effects(frame, parent, separate, codes, labels)
     return pd.DataFrame(columns | {"event_number": number}), result
 
 

@@ -118,10 +118,12 @@ class AndersenGillRate(RateModel):
         )
         kind = sample.flat.rows.event_type
         if sample.flat.rows.are_by_event:
-            if "event_number" in self._encoder.terms and np.ptp(kind):
+            if np.ptp(kind) and (
+                not self._strata.positions or "event_number" in self._encoder.terms
+            ):
                 warn(
-                    "event_number is fitted as a slope. For a baseline per event, say "
-                    "strata='event_number'."
+                    "y is split by event, but the events share one baseline. Keep event_number in "
+                    "X, and say strata='event_number'. If one is meant, split with pool_from=1."
                 )
         elif (
             kind.any() and len(np.unique(pairs(problem.stratum, kind))) > problem.stratum.max() + 1

@@ -36,7 +36,7 @@ class SharedFrailty(StepBaselineModel, DispersedModel):
     """Rate ratios for subjects of the same frailty, with a free baseline.
 
     Given its gamma frailty, of mean 1, a subject's events are a Poisson process whose rate is the
-    frailty times a step baseline times ``exp(coef_ @ x)`` (Nielsen and others 1992). The frailty
+    frailty times a step baseline times ``exp(coef_ @ x)``. The frailty
     belongs to the subject, whatever the clusters. Both kinds of standard error allow for its
     estimated variance, and the robust ones hold for any distribution of the frailty. Follow-up may
     depend on a subject's earlier events, but not on its frailty: with deaths, see `JointFrailty`.

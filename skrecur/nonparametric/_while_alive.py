@@ -1,4 +1,4 @@
-"""Events per time alive (Mao 2023)."""
+"""Events per time alive."""
 
 import numpy as np
 import pandas as pd

@@ -107,13 +107,21 @@ def test_total_time_without_strata_is_the_rate_model():
     X, y = build(trial_frame(), ["dose"])
     with pytest.raises(ValueError, match="number of earlier events is unknown"):
         split_by_event(X, y)
-    rows, waits = split_by_event(X, y, late_entry="count")
+    rows, waits = split_by_event(X, y, pool_from=1, late_entry="count")
     assert_allclose(
-        AndersenGillRate().fit(rows[["dose"]], waits).summary(),
+        AndersenGillRate(strata="event_number").fit(rows, waits).summary(),
         AndersenGillRate().fit(X, y).summary(),
     )
-    with pytest.warns(UserWarning, match="event_number is fitted as a slope"):
-        AndersenGillRate().fit(rows, waits)
+    for columns in (rows, rows[["dose"]]):
+        with pytest.warns(UserWarning) as caught:
+            AndersenGillRate().fit(columns, waits)
+        assert "share one baseline" in str(caught[0].message) and caught[0].filename == __file__
+
+
+def test_separate_effects_name_pooled_events_and_warn_of_thin_ones():
+    assert list(split_by_event(X, y, pool_from=2, separate="age")[0])[1:3] == ["age:1", "age:2+"]
+    with pytest.warns(UserWarning, match="Say pool_from=3"):
+        split_by_event(X, y, separate="age")
 
 
 def test_gap_times_stay_tied_in_another_unit_and_with_rows_cut_and_shuffled():

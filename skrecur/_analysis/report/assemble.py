@@ -133,7 +133,7 @@ def assemble(
         else page.picture(subgroup_forest(within, level=plan.level)),
         checks=[check._replace(answer=shown(check.answer)) for check in found],
         warnings=list(dict.fromkeys(map(shown, study.warnings))),
-        methods=words.methods(skrecur.__version__, curves is not None),
+        methods=words.methods(skrecur.__version__, curves is not None, ordered is not None),
         versions=", ".join(
             [
                 f"skrecur {skrecur.__version__}",

@@ -53,8 +53,11 @@ def analyse(study: Study) -> Order | None:
     )
     splits: dict[str, dict[str, Any]] = {"First event alone": {"max_events": 1}}
     if last > 1:
-        splits["Next event, by total time"] = {"scale": "total", "pool_from": last}
-        splits["Next event, by gap time"] = {"scale": "gap", "pool_from": last}
+        splits[f"Next event, by total time ({last}+ pooled)"] = {
+            "scale": "total",
+            "pool_from": last,
+        }
+        splits[f"Next event, by gap time ({last}+ pooled)"] = {"scale": "gap", "pool_from": last}
         splits[f"Each of the first {last} events"] = {"scale": "marginal", "max_events": last}
     for name, options in splits.items():
         with study.trying(name):

@@ -25,7 +25,7 @@ _SOURCES = {
     "error-corrected rate": "which allows for measurement error (Jiang, Turnbull and Clark 1997)",
     "Ghosh–Lin": "which compares the events that subjects have before death (Ghosh and Lin 2002)",
     "joint frailty": "which links events and death (Liu, Wolfe and Huang 2004)",
-    "shared frailty": "which gives each subject a gamma frailty (Nielsen and others 1992)",
+    "shared frailty": "which gives each subject a gamma frailty",
     "hurdle": "which models each day of a diary (Juarez-Colunga 2011)",
 }
 _VARIANCES = {
@@ -207,7 +207,7 @@ class Words:
             )
         return "The models of rates agree on whether the interval excludes 1."
 
-    def methods(self, version: str, curves: bool) -> str:
+    def methods(self, version: str, curves: bool, order: bool) -> str:
         """A paragraph that a paper could take over."""
         study, plan = self.study, self.study.plan
         source = f", {_SOURCES[plan.main]}" if plan.main in _SOURCES else ""
@@ -236,6 +236,11 @@ class Words:
             "analysis." * bool(others),
             f"Subgroups of {journal.joined(plan.subgroups)} were examined by adding an "
             "interaction with the treatment." * bool(plan.subgroups),
+            (
+                "Cox models for the first event and, where events sufficed, stratified by event "
+                "number were fitted for comparison."
+            )
+            * order,
             f"The analysis used skrecur {version}.",
         ]
         return " ".join(filter(None, sentences))

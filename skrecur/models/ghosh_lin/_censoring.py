@@ -3,7 +3,7 @@
 With G the Kaplan–Meier chance of remaining uncensored, it is G(t−) / G(D−) at time t after a death
 at D. Up to a constant, G(t−) is the number followed at t over the chance S(t−) of being alive: the
 *cohort*, or how many there would be if nobody died. In that form the weight holds under late entry
-too (Geskus 2011). Only those outside a gap count in the numerator, so that the dead are out of view
+too. Only those outside a gap count in the numerator, so that the dead are out of view
 as often as the living.
 """
 
