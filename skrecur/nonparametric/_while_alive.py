@@ -112,6 +112,7 @@ def while_alive(
             columns[
                 key if name == "rate" and key not in ("lower", "upper") else f"{name}_{key}"
             ] = column
+    columns["time_alive_upper"] = np.minimum(columns["time_alive_upper"], horizon)
     index = pd.Index(list(labels), name=model._strata.name or "group", tupleize_cols=False)
     table = pd.DataFrame(columns, index).assign(
         overall_p=np.nan if lacking.any() else _overall(rate, on_rate, degrees)

@@ -87,3 +87,7 @@ def test_a_death_at_time_0_is_not_lost_silently():
         )
     with pytest.warns(UserWarning, match="The death of subject 0 at time 0 is not counted"):
         while_alive(None, y, 10)
+
+
+def test_nobody_is_alive_for_longer_than_the_horizon():
+    assert while_alive(X["treatment"], y, 12)["time_alive_upper"].max() == 12
