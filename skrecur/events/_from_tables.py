@@ -110,7 +110,7 @@ first_day, at_entry, reference, missing, sort, confirm
         log.subject[lines],
         read_washout(washout, table.options, log.knows_unit or not len(lines)),
     )
-    over = onset[:0]
+    over = np.zeros(0)
     if episode_end is not None:
         over = log.times_at(episode_end, lines, optional=True) + pause
     elif pause:
