@@ -103,7 +103,7 @@ def main() -> None:
 
     newest = install("newest", wheel, "pandas>=3")
     check_use(newest)
-    check_tests(install("newest", *testing), source)
+    check_tests(install("newest", *testing, f"{wheel}[files]"), source)
     check_explorer(install("newest", f"{wheel}[explorer]"))
 
     # A repository of its own lets the check run from an unpacked archive too.

@@ -68,9 +68,10 @@ def settled(page):
     assert page.locator("[data-testid=stException], [data-testid=stAlertContentError]").count() == 0
 
 
+# A line's label describes only its first point, so its path is compared too.
 SHAPES = (
     f"() => [...document.querySelectorAll('{MARKS} > *')].map(m => m.getAttribute('aria-label') + "
-    "m.getAttribute('fill')).join()"
+    "m.getAttribute('fill') + m.getAttribute('d')).join()"
 )
 
 
