@@ -8,9 +8,10 @@ import skrecur
 from benchmarks.common import publish, table
 from skrecur.nonparametric import while_alive
 from skrecur.simulate import DeathTrial
-from validation.common import band_covers, covers, percent, percentages, repeat
+from validation.common import band_covers, percent, repeat
 
 SUBJECTS, HORIZON = 400, 0.8
+VARIANCES = ("robust", "small-sample")
 SHARED = {"rate_ratio": 0.7, "dropout": 0.3, "covariate_effect": 0.4, "power": 0.7}
 # The marginal means are proportional only if the arms have the same survival.
 ALIKE = DeathTrial(death_rate=0.44, **SHARED)
@@ -25,20 +26,25 @@ def at_zero(trial):
 def marginal(mean, truth, rng):
     X, y = ALIKE.sample(SUBJECTS, rng)
     model = skrecur.GhoshLinRegression().fit(X, y)
-    X, other = HARMFUL.sample(SUBJECTS, rng)
-    treated = while_alive(X[["treatment"]], other, HORIZON).iloc[1]
-    rates = truth["rate"].to_numpy()
-    return {
-        "Died": y["terminal"].mean(),
-        "Treatment": covers(model, "treatment", np.log(ALIKE.rate_ratio)),
-        "Covariate": covers(model, "covariate", ALIKE.covariate_effect),
-        "Band": band_covers(model, X[:1] * 0, HORIZON, mean),
-        "While-alive rate": treated["rate_lower"] <= rates[1] <= treated["rate_upper"],
-        "Its ratio": treated["ratio_lower"] <= rates[1] / rates[0] <= treated["ratio_upper"],
-        "Its difference": treated["difference_lower"]
-        <= rates[1] - rates[0]
-        <= treated["difference_upper"],
-    }
+    found = {("Died", ""): y["terminal"].mean()}
+    for variance in VARIANCES:
+        summary = model.summary(variance=variance)
+        for term, ratio in (
+            ("treatment", ALIKE.rate_ratio),
+            ("covariate", np.exp(ALIKE.covariate_effect)),
+        ):
+            lower, upper = summary.loc[term, ["ratio_lower", "ratio_upper"]]
+            found[term.capitalize(), variance] = lower <= ratio <= upper
+        found["Band", variance] = band_covers(model, X[:1] * 0, HORIZON, mean, variance=variance)
+    X, y = HARMFUL.sample(SUBJECTS, rng)
+    treated, rates = while_alive(X[["treatment"]], y, HORIZON).iloc[1], truth["rate"].to_numpy()
+    for name, column, value in (
+        ("While-alive rate", "rate", rates[1]),
+        ("Its ratio", "ratio", rates[1] / rates[0]),
+        ("Its difference", "difference", rates[1] - rates[0]),
+    ):
+        found[name, ""] = treated[f"{column}_lower"] <= value <= treated[f"{column}_upper"]
+    return found
 
 
 def joint(baseline, mean, rng):
@@ -68,8 +74,11 @@ def joint(baseline, mean, rng):
 
 
 def main():
-    found = repeat(partial(marginal, at_zero(ALIKE), HARMFUL.truth([HORIZON])), 2000, seed=50)
-    publish("validation.md", "ghosh_lin", table([percentages(found)]))
+    found = repeat(partial(marginal, at_zero(ALIKE), HARMFUL.truth([HORIZON])), 8000, seed=52)
+    cells = {}
+    for (name, _), share in found.mean().items():
+        cells.setdefault(name, []).append(percent(share))
+    publish("validation.md", "ghosh_lin", table([{n: " / ".join(c) for n, c in cells.items()}]))
     rows = []
     for baseline in ("free", "spline"):
         means = repeat(partial(joint, baseline, at_zero(HARMFUL)), 1000, seed=51).mean()
