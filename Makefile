@@ -50,6 +50,7 @@ benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.effects
 	$(BIN)/python -m benchmarks.deaths
 	$(BIN)/python -m benchmarks.shared_frailty
+	$(BIN)/python -m benchmarks.flexible_rate
 
 validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.andersen_gill
@@ -63,12 +64,13 @@ validate: $(VENV)/core.installed
 	$(BIN)/python -m validation.effects
 	$(BIN)/python -m validation.deaths
 	$(BIN)/python -m validation.shared_frailty
+	$(BIN)/python -m validation.prediction
 	$(BIN)/python -m validation.traps
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-EXTRAS_test := [test,explorer,browser,bayes,cluster]
+EXTRAS_test := [test,explorer,browser,bayes,cluster,lightgbm]
 EXTRAS_explorer := [explorer]
 EXTRAS_docs := [docs]
 EXTRAS_build := [build]

@@ -4,6 +4,7 @@ from skrecur import _migration
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur.models.andersen_gill import AndersenGillRate
 from skrecur.models.conditional_mixed_poisson import ConditionalMixedPoisson
+from skrecur.models.flexible_rate import FlexibleRate
 from skrecur.models.gee import GEELogisticIntervals, GEEPoissonCounts
 from skrecur.models.ghosh_lin import GhoshLinRegression
 from skrecur.models.hurdle_severity import HurdleSeverityModel
@@ -22,6 +23,7 @@ __all__ = [
     "AndersenGillRate",
     "ChiSquareTest",
     "ConditionalMixedPoisson",
+    "FlexibleRate",
     "GEELogisticIntervals",
     "GEEPoissonCounts",
     "GhoshLinRegression",

@@ -77,9 +77,8 @@ def d2_score(y: Array, expected: ArrayLike, *, sample_weight: ArrayLike | None =
         1 is perfect; below 0 is worse than a constant rate.
     """
     flat = Histories.of(y)
-    return deviance.poisson_d2(
-        flat, _predictions(flat, expected), check_weights(sample_weight, flat)
-    )
+    predictions = _predictions(flat, expected)
+    return deviance.Poisson(flat, check_weights(sample_weight, flat)).d2(predictions)
 
 
 def integrated_squared_error(
@@ -221,7 +220,7 @@ def _score_deviance(held_out: HeldOut, weight: Array) -> float:
 
 
 def _score_d2(held_out: HeldOut, weight: Array) -> float:
-    return held_out.d2(weight)
+    return held_out.counts(weight).d2(held_out.possible_counts())
 
 
 def _score_squared_error(held_out: HeldOut, weight: Array) -> float:

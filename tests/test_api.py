@@ -10,7 +10,7 @@ PINNED = Path(__file__).parent / "data" / "api.txt"
 PARTS = (
     "events datasets io metrics model_selection diagnostics nonparametric design simulate plots "
     "cli "
-    "effects preprocessing report"
+    "effects preprocessing report prediction"
 )
 OTHER_MEANINGS = {("skrecur.JointFrailty", "power"), ("skrecur.simulate.DeathTrial", "power")}
 MODULES = ["skrecur", *(f"skrecur.{part}" for part in PARTS.split())]

@@ -13,7 +13,8 @@ ORDER = """
     models models._base models.andersen_gill models.mixed_poisson_likelihood
     models.conditional_mixed_poisson models.panel_quasi_likelihood models.naive_bridge models.gee
     models.hurdle_severity models.ghosh_lin models.joint_frailty models.shared_frailty
-    nonparametric datasets preprocessing effects model_selection metrics diagnostics
+    models.flexible_rate
+    nonparametric datasets preprocessing effects model_selection metrics prediction diagnostics
     design simulate plots
     __init__ _analysis report cli __main__
 """.split()
@@ -66,7 +67,8 @@ def test_imports_run_one_way():
 
 
 @pytest.mark.parametrize(
-    "part", ["effects", "metrics", "diagnostics", "design", "plots", "_analysis", "cli"]
+    "part",
+    "effects metrics model_selection prediction diagnostics design plots _analysis cli".split(),
 )
 def test_estimators_keep_their_private_parts(part):
     nodes = [node for name, tree in modules() if part_of(name) == part for node in ast.walk(tree)]

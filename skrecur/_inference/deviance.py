@@ -27,33 +27,60 @@ def explained(deviance: float, null_deviance: float, size: float) -> float:
     return float(perfect)
 
 
-def binomial_d2(flat: Histories, expected: Array, weight: Array) -> float:
-    """D² of each subject's share of panels with an event, against one constant probability."""
-    panels = np.bincount(flat.spans.row, minlength=len(flat))
-    observed, expected, trials = (
-        flat.by_subject(weight * v) for v in (flat.count, expected, panels)
-    )
-    if not trials.sum() > 0:
-        raise ValueError(
-            "There is nothing to score: no subject has both weight and a whole interval."
-        )
+class Poisson:
+    """Subjects' counts, to be compared with predictions and with one constant rate.
 
-    def of(events: Array) -> float:
-        events = np.clip(events, 1e-15 * trials, (1 - 1e-15) * trials)
+    Attributes
+    ----------
+    chances
+        What a constant rate is multiplied by, for each row.
+    """
+
+    _NEEDED = "time at risk"
+
+    def __init__(self, flat: Histories, weight: Array) -> None:
+        self._flat, self._weight, self.chances = flat, weight, self._chances(flat)
+        self._observed, self._trials = self._by_subject(flat.count), self._by_subject(self.chances)
+
+    @staticmethod
+    def _chances(flat: Histories) -> Array:
+        return flat.exposure
+
+    def _by_subject(self, values: Array) -> Array:
+        return self._flat.by_subject(self._weight * values)
+
+    @property
+    def rate(self) -> float:
+        """The one constant that fits these subjects best."""
+        if not self._trials.sum() > 0:
+            raise ValueError(
+                f"There is nothing to score: no subject has both weight and {self._NEEDED}."
+            )
+        return float(self._observed.sum() / self._trials.sum())
+
+    def deviance(self, expected: Array) -> float:
+        """That of each row's expected events, added up by subject."""
+        return poisson_deviance(self._observed, self._by_subject(expected))
+
+    def d2(self, expected: Array) -> float:
+        """The share of the constant's deviance that the predictions explain."""
+        null = self.deviance(self.rate * self.chances)
+        return explained(self.deviance(expected), null, float(self._observed.sum()))
+
+
+class Binomial(Poisson):
+    """Subjects' numbers of panels with an event, and one constant probability."""
+
+    _NEEDED = "a whole interval"
+
+    @staticmethod
+    def _chances(flat: Histories) -> Array:
+        return np.bincount(flat.spans.row, minlength=len(flat))
+
+    def deviance(self, expected: Array) -> float:
+        """That of the panels with an event, and of those without."""
+        observed, trials = self._observed, self._trials
+        events = np.clip(self._by_subject(expected), 1e-15 * trials, (1 - 1e-15) * trials)
         return poisson_deviance(observed, events) + poisson_deviance(
             trials - observed, trials - events
         )
-
-    return explained(of(expected), of(trials * observed.sum() / trials.sum()), float(trials.sum()))
-
-
-def poisson_d2(flat: Histories, expected: Array, weight: Array) -> float:
-    """D² of each subject's count, against one constant rate."""
-    observed, expected, exposure = (
-        flat.by_subject(weight * values) for values in (flat.count, expected, flat.exposure)
-    )
-    if not exposure.sum() > 0:
-        raise ValueError("There is nothing to score: no subject has both weight and time at risk.")
-    constant = exposure * (observed.sum() / exposure.sum())
-    deviances = poisson_deviance(observed, expected), poisson_deviance(observed, constant)
-    return explained(*deviances, float(observed.sum()))

@@ -16,6 +16,7 @@ from skrecur._inference.frailty.likelihood import Frailty
 from skrecur._inference.frailty.uncertainty import Baselines, coefficient_support, sum_backing
 from skrecur._inference.hypothesis import ChiSquareTest, normal_quantile
 from skrecur._inference.linear import among_kept, scale_rows
+from skrecur._inference.predictive import Dispersion
 from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._inference.sandwich import Clusters
 from skrecur._inference.solver import Extra
@@ -119,6 +120,9 @@ class SharedFrailty(StepBaselineModel, DispersedModel):
         terms = Terms.of(self._encoder, self._scaling).with_plain("dispersion")
         solved = fit.reported(np.arange(fit.free.sum()), np.append(plain.kept, fit.free[-1]))
         self._report(replace(terms, explained=("dispersion",)), solved)
+
+    def _frailty_variance(self) -> Dispersion:
+        return DispersedModel._frailty_variance(self)
 
     def _support(self) -> Support:
         return coefficient_support(self._frail)

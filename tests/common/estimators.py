@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
+from sklearn.linear_model import PoissonRegressor
 
 import skrecur
 from skrecur.events import from_diary, from_times
@@ -19,6 +20,7 @@ class Entry:
     estimator: BaseEstimator
     needs: str = "times"
     takes_late_entry: bool = True
+    infers: bool = True
 
 
 ESTIMATORS = {
@@ -39,10 +41,17 @@ ESTIMATORS = {
     "joint frailty": Entry(skrecur.JointFrailty(0.5), "deaths", False),
     "spline frailty": Entry(skrecur.JointFrailty(0.0, baseline="spline"), "deaths", False),
     "shared frailty": Entry(skrecur.SharedFrailty()),
+    "boosting": Entry(skrecur.FlexibleRate(), infers=False),
+    "any regressor": Entry(
+        skrecur.FlexibleRate(PoissonRegressor(alpha=0.01, solver="newton-cholesky", tol=1e-10)),
+        infers=False,
+    ),
     "ghosh-lin": Entry(skrecur.MeanCumulativeFunction("ghosh-lin"), "groups"),
     "mean function": Entry(skrecur.MeanCumulativeFunction(), "groups"),
 }
-REGRESSIONS = [name for name, entry in ESTIMATORS.items() if entry.needs != "groups"]
+REGRESSIONS = [
+    name for name, entry in ESTIMATORS.items() if entry.needs != "groups" and entry.infers
+]
 
 
 def ordinary(rng, size=30):

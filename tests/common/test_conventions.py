@@ -81,27 +81,35 @@ def fitted(request):
     return fit(request.param, *ordinary(np.random.default_rng(0)))
 
 
+def with_inference(model):
+    if not hasattr(model, "summary"):
+        pytest.skip("It has no intervals.")
+    return model
+
+
 def test_a_pickle_gives_the_same_numbers(fitted):
     model, X, y = fitted
     restored = pickle.loads(pickle.dumps(model))
-    assert restored.summary().equals(model.summary())
+    assert not hasattr(model, "summary") or restored.summary().equals(model.summary())
     assert_array_equal(restored.predict(X), model.predict(X))
     assert restored.score(X, y) == model.score(X, y)
 
 
 def test_a_clone_is_unfitted(fitted):
     model, X, _ = fitted
-    for use in (lambda m: m.summary(), lambda m: m.predict(X)):
+    for use in (lambda m: m.predict(X), lambda m: with_inference(m).summary()):
         with pytest.raises(NotFittedError):
             use(clone(model))
 
 
 def test_the_predictions_agree(fitted):
     model, X, y = fitted
-    mean, lower, upper = model.predict_mean_function(X, [DAYS], return_interval=True)
-    assert_allclose(mean[:, 0], model.predict(X))
-    assert (lower < mean).all() and (mean < upper).all()
+    assert_allclose(model.predict_mean_function(X, [DAYS])[:, 0], model.predict(X))
     assert model.expected_counts(X, y).shape == (len(y),)
+    mean, lower, upper = with_inference(model).predict_mean_function(
+        X, [DAYS], return_interval=True
+    )
+    assert (lower < mean).all() and (mean < upper).all()
 
 
 def test_scorers_look_through_a_pipeline(fitted):
@@ -134,7 +142,9 @@ def test_the_horizon_is_an_option(fitted):
 def test_the_small_sample_band_is_wider(fitted):
     model, X, _ = fitted
     robust, small = (
-        model.predict_mean_function(X, [DAYS], return_interval=True, variance=variance)
+        with_inference(model).predict_mean_function(
+            X, [DAYS], return_interval=True, variance=variance
+        )
         for variance in ("robust", "small-sample")
     )
     assert_array_equal(small[0], robust[0])

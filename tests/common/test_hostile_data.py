@@ -4,6 +4,7 @@ import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
@@ -48,7 +49,7 @@ def test_trouble_is_never_silent(name, case, seed):
             assert type(error) is not np.linalg.LinAlgError and REFUSAL.match(str(error))
             assert case not in ("ties", "outlier")
             return
-        summary = model.summary()
+        summary = model.summary() if ESTIMATORS[name].infers else pd.DataFrame()
         numbers = summary.filter(["coef", "se", "mean"]).drop("dispersion", errors="ignore")
         assert np.isfinite(model.predict(X)).all() and np.isfinite(model.score(X, y))
     assert {w.category for w in caught} <= {UserWarning, ConvergenceWarning}, [

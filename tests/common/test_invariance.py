@@ -56,7 +56,10 @@ def answers(entry, X, y, unit, stretch):
     columns = ["arm"] if entry.needs == "groups" else ["arm", "x"]
     X, new = X.assign(x=X["x"] * stretch), pd.DataFrame({"arm": [0, 1], "x": [0, stretch]})[columns]
     model.fit(X[columns], y, X["weight"], X["centre"])
-    found = {"score": model.score(X[columns], y, X["weight"]), "test": model.score_test().statistic}
+    found = {"score": model.score(X[columns], y, X["weight"])}
+    if not entry.infers:
+        return found | {"mean": model.predict(new, 20 * unit)}
+    found["test"] = model.score_test().statistic
     for variance in ("robust", "small-sample"):
         times = np.array([5.5, 14, 27]) * unit
         found[variance] = model.predict_mean_function(

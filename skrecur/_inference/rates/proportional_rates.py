@@ -1,5 +1,6 @@
 """Fit the proportional rates model, and draw robust inferences from the fit."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -154,6 +155,15 @@ class RateFit:
             overlap = inverse(information[np.ix_(free, free)]) @ information[np.ix_(free, ~free)]
             lost[free] |= (np.abs(overlap) > 1e-6).any(axis=1)
         return np.where(lost, np.nan, self.coef - solution.value)
+
+    def with_offset(self, log_rate: Array) -> "RateFit":
+        """The baseline at known relative rates, whose logs become the design. Only means hold."""
+        fit = copy(self)
+        fit.problem, fit.coef = replace(self.problem, design=log_rate[:, None]), np.ones(1)
+        state = fit.state()
+        fit.shift, fit.expected = state.shift, state.expected
+        fit.baseline = fit.steps.cumulate(state.baseline_jumps())
+        return fit
 
     def state(self, merge: bool = True) -> PartialLikelihood:
         """The evaluation at the estimate. It is large and quick to make, so it is not kept."""

@@ -132,6 +132,10 @@ class BaselineCountModel(MeanModel):
         frailty = self._credibility.frailty(encoded.design, *given)
         return self._predict(encoded._replace(frailty=frailty), horizon)
 
+    def _events_before(self, flat: Histories) -> Array:
+        used = self._credibility is not None
+        return flat.rows.baseline_count if used else np.zeros(len(flat))
+
     def _held_out(self, X: Covariates, y: Array, lenient: bool = True) -> tuple[Any, Histories]:
         encoded, flat = super()._held_out(X, y, lenient)
         if self._credibility is None:

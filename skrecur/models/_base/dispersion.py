@@ -3,11 +3,19 @@
 import numpy as np
 
 from skrecur._inference.hypothesis import quantile_for
+from skrecur._inference.predictive import Dispersion
 from skrecur.models._base.regression import RegressionModel
 
 
 class DispersedModel(RegressionModel):
     """A model whose last term may be a dispersion."""
+
+    dispersion_: float
+
+    def _frailty_variance(self) -> Dispersion:
+        estimates = self._estimates
+        known = estimates.covariance[-1, -1] if "dispersion" in estimates.plain else 0.0
+        return Dispersion(self.dispersion_, float(np.nan_to_num(known)))
 
     def dispersion_interval(
         self, level: float = 0.95, *, variance: str = "robust"

@@ -81,7 +81,8 @@ def find_columns(frame: pd.DataFrame, wanted: Any, argument: str) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def _require_present(missing: Array, values: pd.Series, name: str, namer: Namer) -> None:
+def require_present(missing: Array, values: pd.Series, name: str, namer: Namer) -> None:
+    """Raise if any cell of a column is marked."""
     if missing.any():
         if missing.sum() > 1 and values.isna().any():
             frames.require_more_than_a_flag(name, values)
@@ -92,7 +93,8 @@ def _require_present(missing: Array, values: pd.Series, name: str, namer: Namer)
         )
 
 
-def _is_categorical(values: pd.Series, name: str) -> bool:
+def is_categorical(values: pd.Series, name: str) -> bool:
+    """Whether a column holds categories. One of dates is refused."""
     if values.dtype.kind in "biuf":
         return False
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -103,7 +105,8 @@ def _is_categorical(values: pd.Series, name: str) -> bool:
     return bool(kind == "string")
 
 
-def _numbers(values: pd.Series, name: str) -> Array:
+def to_numbers(values: pd.Series, name: str) -> Array:
+    """A column as floats, with NaN where it is missing."""
     try:
         return values.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
@@ -138,7 +141,7 @@ class Levels:
     ) -> tuple[Array, Array]:
         columns = [frame.iloc[:, i] for i in positions]
         for values in columns:
-            _require_present(values.isna().to_numpy(), values, name, namer)
+            require_present(values.isna().to_numpy(), values, name, namer)
         return frames.levels(columns)
 
     def codes(self, frame: pd.DataFrame, namer: Namer, lenient: bool, instead: str) -> Array:
@@ -176,7 +179,7 @@ class Encoder:
                 continue
             name, levels = column_name(label, position), None
             self.groups[name] = [name]
-            if dtype.kind not in "biuf" and _is_categorical(frame.iloc[:, position], name):
+            if dtype.kind not in "biuf" and is_categorical(frame.iloc[:, position], name):
                 levels = Levels.learn(frame, [position], namer)
                 check_levels(
                     name, levels.labels, len(frame), isinstance(dtype, pd.CategoricalDtype)
@@ -202,8 +205,8 @@ class Encoder:
         for position, name, levels in self._columns:
             width = len(self.groups[name])
             if levels is None:
-                design[at] = _numbers(series[position], name)
-                _require_present(~np.isfinite(design[at]), series[position], name, namer)
+                design[at] = to_numbers(series[position], name)
+                require_present(~np.isfinite(design[at]), series[position], name, namer)
             else:
                 instead = f"They are treated as the reference level, {levels.labels[0]!r}."
                 codes = levels.codes(frame, namer, lenient, instead)

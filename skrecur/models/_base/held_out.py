@@ -8,6 +8,7 @@ from sklearn.ensemble import BaggingRegressor, VotingRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import validate_data
 
+from skrecur._inference.deviance import Poisson
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
@@ -20,25 +21,25 @@ class _Member(NamedTuple):
     share: float
 
 
-def _members(
+def members_of(
     estimator: Any, X: Covariates, share: float = 1.0
 ) -> Iterator[tuple[MeanModel, Covariates, float]]:
     """The skrecur estimators inside another, each with `X` as it reaches it and its share."""
     if isinstance(estimator, MeanModel):
         yield estimator, X, share
     elif isinstance(estimator, Pipeline):
-        yield from _members(
+        yield from members_of(
             estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X, share
         )
     elif hasattr(estimator, "best_estimator_"):
-        yield from _members(estimator.best_estimator_, X, share)
+        yield from members_of(estimator.best_estimator_, X, share)
     elif isinstance(estimator, BaggingRegressor):
         options = {"accept_sparse": ["csr", "csc"], "dtype": None, "ensure_all_finite": False}
         values = validate_data(estimator, X, reset=False, **options)
         for member, columns in zip(
             estimator.estimators_, estimator.estimators_features_, strict=True
         ):
-            yield from _members(member, values[:, columns], share / len(estimator.estimators_))
+            yield from members_of(member, values[:, columns], share / len(estimator.estimators_))
     elif isinstance(estimator, VotingRegressor):
         given = (
             np.ones(len(estimator.estimators)) if estimator.weights is None else estimator.weights
@@ -47,7 +48,7 @@ def _members(
             w for (_, own), w in zip(estimator.estimators, given, strict=True) if own != "drop"
         ]
         for member, weight in zip(estimator.estimators_, weights, strict=True):
-            yield from _members(member, X, share * weight / sum(weights))
+            yield from members_of(member, X, share * weight / sum(weights))
     else:
         raise TypeError(
             "This needs a skrecur estimator: alone, at the end of a Pipeline, or in a refitted "
@@ -73,12 +74,12 @@ class HeldOut:
 
     def __init__(self, estimator: Any, X: Covariates, y: Array, scoring: bool = True) -> None:
         self._members, kinds = [], set()
-        for model, own, share in _members(estimator, X):
+        for model, own, share in members_of(estimator, X):
             encoded, self.flat = (
                 model._scored(own, y) if scoring else model._held_out(own, y, False)
             )
             self._members.append(_Member(model, encoded, share))
-            kinds.add((type(model)._d2, model._counts_deaths))
+            kinds.add((model._family, model._counts_deaths))
         if len(kinds) > 1:
             raise ValueError(
                 "These models predict different things, so their average has no score."
@@ -128,6 +129,6 @@ class HeldOut:
         """The histories that `predictions` should put in order."""
         return self._members[0].model._as_ranked(self.flat)
 
-    def d2(self, weight: Array) -> float:
-        """The share of the model's own kind of deviance that it explains."""
-        return self._members[0].model._d2(self.flat, self.possible_counts(), weight)
+    def counts(self, weight: Array) -> Poisson:
+        """The observed counts, with the model's own kind of deviance."""
+        return self._members[0].model._family(self.flat, weight)

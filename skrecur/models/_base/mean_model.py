@@ -11,8 +11,9 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skrecur._inference.deviance import poisson_d2
+from skrecur._inference.deviance import Poisson
 from skrecur._inference.hypothesis import log_interval
+from skrecur._inference.predictive import Dispersion, Future, Past
 from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, listing, subjects
 from skrecur._utils.notes import warn
@@ -38,6 +39,7 @@ class MeanModel(RegressorMixin, Recorded, ABC):
     """
 
     horizon: float | None
+    _family: type[Poisson] = Poisson
 
     @abstractmethod
     def _fit(self, sample: Sample) -> None:
@@ -345,10 +347,31 @@ class MeanModel(RegressorMixin, Recorded, ABC):
         """
         encoded, flat = self._scored(X, y)
         weight = check_weights(sample_weight, flat, X)
-        return self._d2(flat, self._scored_counts(encoded, flat), weight)
+        return self._family(flat, weight).d2(self._scored_counts(encoded, flat))
 
-    def _d2(self, flat: Histories, expected: Array, weight: Array) -> float:
-        return poisson_d2(flat, expected, weight)
+    def _frailty_variance(self) -> Dispersion:
+        """How much subjects with the same covariates differ, which is what a history can reveal."""
+        raise ValueError(
+            f"{type(self).__name__} does not model a subject's count of events given its history, "
+            "so it cannot forecast one. Fit AndersenGillRate or PanelQuasiLikelihood to the same y."
+        )
+
+    def _with_death(self, encoded: Any, past: Past, ahead: Spans) -> Future | None:
+        """The events ahead of subjects who may die, if the model predicts deaths."""
+        return None
+
+    def _expected_if_alive(self, encoded: Any, spans: Spans) -> Array:
+        """The events in each span at a frailty of 1, for a subject that does not die."""
+        return self._expected(encoded, spans)
+
+    def _events_before(self, flat: Histories) -> Array:
+        """For each row, any events before follow-up that its expected events already allow for."""
+        return np.zeros(len(flat))
+
+    @property
+    def _has_errors(self) -> bool:
+        """Whether anything is known of the errors of its estimates."""
+        return True
 
     def _as_ranked(self, flat: Histories) -> Histories:
         """The histories whose order its predictions should give."""

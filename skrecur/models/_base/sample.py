@@ -1,5 +1,6 @@
 """The checked training data of one fit."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -150,7 +151,7 @@ class Sample:
         return visits
 
 
-def check_same_length(frame: pd.DataFrame, flat: Histories) -> None:
+def check_same_length(frame: Sized, flat: Histories) -> None:
     """Raise unless `X` and `y` have as many rows."""
     if len(frame) != len(flat):
         raise ValueError(

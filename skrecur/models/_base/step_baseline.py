@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.predictive import Dispersion
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.rates.steps import Steps
 from skrecur._inference.rates.sums import rate_sums
@@ -16,6 +17,7 @@ from skrecur._utils import grouped
 from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array
+from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
 from skrecur.events._times import check_times
 from skrecur.models._base.encoding import Levels, Namer, name_rows
@@ -63,9 +65,21 @@ class StepBaselineModel(MeanModel):
 
     def _encode(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Encoded:
         design = self._design(frame, namer, lenient)
+        return Encoded(design[:, self._rates.kept], self._stratum_of(frame, namer, lenient))
+
+    def _stratum_of(self, frame: pd.DataFrame, namer: Namer, lenient: bool) -> Array:
         instead = "They are given the baseline of all training rows together."
-        stratum = self._strata.codes(frame, namer, lenient, instead)
-        return Encoded(design[:, self._rates.kept], stratum)
+        return self._strata.codes(frame, namer, lenient, instead)
+
+    def _frailty_variance(self) -> Dispersion:
+        problem, rows = self._rates.problem, self._fitted_rows
+        if self._counts_deaths and rows.terminal.any():
+            raise ValueError(
+                "A Ghosh-Lin mean is over the living and the dead together, so it does not say "
+                "what a survivor will do. Use JointFrailty, or AndersenGillRate to assume survival."
+            )
+        flat = Histories(rows, problem.spans, problem.events)
+        return Dispersion.of(flat.process, flat.count, self._rates.expected, problem.weight)
 
     def _coded(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         return super()._coded(frame)[0], self._strata.codes(frame, name_rows, False, "")

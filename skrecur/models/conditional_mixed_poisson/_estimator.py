@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_kept
+from skrecur._inference.predictive import Dispersion
 from skrecur._inference.rates.proportional_rates import RateFit
 from skrecur._inference.support import Support
 from skrecur._utils.messages import check_choice
@@ -155,6 +156,10 @@ class ConditionalMixedPoisson(BaselineCountModel, StepBaselineModel, DispersedMo
             terms = terms.with_plain("dispersion")
             solved = solved.plus(baseline.dispersion, baseline.dispersion_influences, np.nan)
         self._report(terms, solved)
+
+    def _frailty_variance(self) -> Dispersion:
+        marginal = super()._frailty_variance()
+        return marginal if self._credibility is None else marginal._replace(value=self.dispersion_)
 
     def _support(self) -> Support:
         return self._conditional.support()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skrecur._inference.deviance import binomial_d2
+from skrecur._inference.deviance import Binomial
 from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, check_number, refuse
 from skrecur._utils.typing import Array, Covariates
@@ -83,6 +83,8 @@ class GEELogisticIntervals(GEEModel):
     >>> round(model.correlation_, 4), round(model.score_test("treat").statistic, 2)
     (0.327, 12.52)
     """
+
+    _family = Binomial
 
     def __init__(
         self,
@@ -189,6 +191,3 @@ class GEELogisticIntervals(GEEModel):
 
     def _expected(self, encoded: Array, spans: Spans) -> Array:
         return self._level(encoded, spans.row, (spans.start + spans.stop) / 2)
-
-    def _d2(self, flat: Histories, expected: Array, weight: Array) -> float:
-        return binomial_d2(flat, expected, weight)

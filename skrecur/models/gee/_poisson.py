@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from skrecur._inference.predictive import Dispersion
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.events._binning import Intervals, interval_edges
@@ -106,6 +107,11 @@ class GEEPoissonCounts(GEEModel):
         pieces, parent = spans.split(self._edges[: len(self._edges) * self.interval_effects])
         rate = self._level(encoded, pieces.row, (pieces.start + pieces.stop) / 2)
         return grouped.totals(parent, rate * (pieces.stop - pieces.start), len(spans.row))
+
+    def _frailty_variance(self) -> Dispersion:
+        problem = self._gee.problem
+        subject = problem.layout.units.of_row
+        return Dispersion.of(subject, problem.response, self._gee.mean, problem.weight)
 
     def standard_errors(self) -> pd.DataFrame:
         """Set the three usual standard errors side by side.

@@ -15,6 +15,7 @@ from skrecur._inference.frailty.likelihood import Frailty
 from skrecur._inference.frailty.uncertainty import coefficient_support, sum_backing
 from skrecur._inference.hypothesis import ChiSquareTest
 from skrecur._inference.linear import among_kept, scale_rows
+from skrecur._inference.predictive import Future, Past
 from skrecur._inference.rates.proportional_rates import RateFit, RateProblem
 from skrecur._inference.sandwich import Clusters
 from skrecur._inference.solver import Solved
@@ -32,6 +33,7 @@ from skrecur.models._base.lives import counts_deaths, lives_of
 from skrecur.models._base.mean_model import no_interval
 from skrecur.models._base.sample import Sample
 from skrecur.models._base.terms import Terms
+from skrecur.models.joint_frailty._future import Outlooks
 from skrecur.models.joint_frailty._means import Means, interpolation
 
 
@@ -216,6 +218,16 @@ class JointFrailty(DispersedModel):
     def _expected(self, encoded: Array, spans: Spans) -> Array:
         rate, log_hazard = self._predictors(encoded[spans.row])
         return rate * Means(self._joint).while_living(log_hazard, spans.start, spans.stop)
+
+    def _expected_if_alive(self, encoded: Array, spans: Spans) -> Array:
+        rate = self._predictors(encoded[spans.row])[0]
+        return rate * Outlooks(self._joint).events(spans.start, spans.stop)
+
+    def _with_death(self, encoded: Array, past: Past, ahead: Spans) -> Future:
+        outlooks, hazard = Outlooks(self._joint), np.exp(self._predictors(encoded)[1])
+        lived = hazard[past.lives.row] * outlooks.deaths(past.lives.start, past.lives.stop)
+        lived = grouped.totals(past.subject[past.lives.row], lived, len(ahead.row))
+        return outlooks.future(past, lived, hazard[ahead.row], ahead)
 
     def _reach(self, encoded: Array) -> float:
         return self._end

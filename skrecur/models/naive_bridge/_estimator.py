@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrecur._inference.estimates import Estimates
 from skrecur._inference.hypothesis import ChiSquareTest
+from skrecur._inference.predictive import Dispersion
 from skrecur._inference.solver import Extra, Solved
 from skrecur._inference.sums import Sums
 from skrecur._inference.support import Support
@@ -267,6 +268,9 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
 
     def _expected(self, encoded: _Encoded, spans: Spans) -> Array:
         return self.estimator_._expected(encoded.naive, spans)
+
+    def _frailty_variance(self) -> Dispersion:
+        return self.estimator_._frailty_variance()
 
     def _check_horizon(self, encoded: _Encoded, times: Array) -> None:
         self.estimator_._check_horizon(encoded.naive, times)

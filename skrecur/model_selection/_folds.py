@@ -10,8 +10,6 @@ from sklearn.model_selection import BaseCrossValidator, KFold
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._array import check_event_array
 
-__all__ = ["SubjectKFold"]
-
 
 class SubjectKFold(BaseCrossValidator):
     """K-fold cross-validation over subjects, read from `y`.

@@ -1,0 +1,169 @@
+"""Fit a regressor to rates, with any split of its own made between subjects."""
+
+import inspect
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import sklearn
+from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.pipeline import Pipeline
+
+from skrecur._utils.typing import Array
+from skrecur.models.flexible_rate._columns import searched
+
+# Above this many rows, scikit-learn's boosting stops early unless told not to.
+_AUTOMATIC_STOPPING = 10_000
+
+
+def default_regressor() -> HistGradientBoostingRegressor:
+    """Boosting whose penalty holds back a small study and leaves a large one free."""
+    return HistGradientBoostingRegressor(
+        loss="poisson",
+        learning_rate=0.1,
+        max_iter=300,
+        max_leaf_nodes=8,
+        min_samples_leaf=20,
+        l2_regularization=300.0,
+        early_stopping=True,
+        validation_fraction=0.2,
+        random_state=0,
+    )
+
+
+def last_step(regressor: Any) -> Any:
+    """The regressor at the end of any pipelines."""
+    return last_step(regressor[-1]) if isinstance(regressor, Pipeline) else regressor
+
+
+def check_regressor(regressor: Any) -> None:
+    """Raise unless it can be fitted with weights."""
+    own = last_step(regressor)
+    if isinstance(own, type) or not (hasattr(own, "fit") and hasattr(own, "predict")):
+        raise ValueError(
+            f"regressor must be a scikit-learn regressor, such as PoissonRegressor(); got {own!r}."
+        )
+    parameters = inspect.signature(own.fit).parameters
+    passes_on = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    if "sample_weight" not in parameters and not passes_on:
+        raise ValueError(
+            f"{type(own).__name__}.fit takes no sample_weight, so it cannot allow for time at "
+            "risk. Use a regressor that does, such as RandomForestRegressor(criterion='poisson')."
+        )
+
+
+@dataclass(frozen=True)
+class Rates:
+    """What a regressor is fitted to: a row for each subject and value of its covariates.
+
+    Attributes
+    ----------
+    sampling
+        The user's weights.
+    unit
+        Each row's cluster, which is its subject unless others were given.
+    """
+
+    table: Any
+    count: Array
+    exposure: Array
+    sampling: Array
+    subject: Array
+    unit: Array
+
+    @property
+    def rate(self) -> Array:
+        """The target."""
+        return self.count / self.exposure
+
+    @cached_property
+    def weight(self) -> Array:
+        """The exposures, scaled by the spread of the counts so that a penalty suits any study."""
+        weight, subject = self.sampling / self.sampling.mean(), pd.factorize(self.subject)[0]
+        count, exposure = (np.bincount(subject, own) for own in (self.count, self.exposure))
+        shares = np.bincount(subject, weight) / np.bincount(subject)
+        spread = shares @ (count - exposure) ** 2 / (shares @ exposure)
+        return weight * self.exposure / max(spread, 1.0)
+
+    def take(self, rows: Array) -> Self:
+        """The marked rows."""
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def folds(self, size: int) -> Array:
+        """Each row's fold. Units are dealt out in order of their rates, so that folds are alike."""
+        unit = pd.factorize(self.unit)[0]
+        events, time = (np.bincount(unit, own) for own in (self.count, self.exposure))
+        order = np.lexsort((time.astype(np.float32), -(events / time).astype(np.float32)))
+        fold = np.empty(len(order), dtype=np.intp)
+        # Each run of units is dealt in a new order, or the first fold would get the highest of all.
+        runs = np.tile(np.arange(size), (-(-len(order) // size), 1))
+        fold[order] = np.random.default_rng(0).permuted(runs, axis=1).ravel()[: len(order)]
+        return fold[unit]
+
+
+def fitted(regressor: Any, rates: Rates) -> Any:
+    """A fitted copy."""
+    # The weights are this model's own, so the user should not have to request them.
+    with sklearn.config_context(enable_metadata_routing=False):
+        return _fit(clone(regressor), rates)
+
+
+def _fit(regressor: Any, rates: Rates) -> Any:
+    if isinstance(regressor, Pipeline):
+        if len(regressor) > 1:
+            head = regressor[:-1]
+            table = head.fit_transform(rates.table, rates.rate)
+            regressor.steps[:-1] = head.steps
+            rates = replace(rates, table=table)
+        _fit(regressor[-1], rates)
+        return regressor
+    options = regressor.get_params(deep=False)
+    divisible = len(pd.unique(rates.unit)) < len(rates.unit)
+    stops = _stops_early(last_step(searched(regressor)), len(rates.rate))
+    if stops and "X_val" in inspect.signature(regressor.fit).parameters:
+        return _fit_with_stopping(regressor, rates)
+    if stops and divisible:
+        raise ValueError(
+            f"{type(last_step(searched(regressor))).__name__} stops early on a random split of "
+            "rows, which would divide subjects or clusters. Set early_stopping=False, or "
+            "n_iter_no_change=None, and tune the number of iterations with SubjectKFold."
+        )
+    if divisible and "cv" in options and not isinstance(options["cv"], list | str):
+        size = getattr(options["cv"], "n_splits", options["cv"]) or 5
+        fold = rates.folds(size)
+        splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(size)]
+        regressor.set_params(cv=splits)
+    inner, prefix = searched(regressor), ""
+    while isinstance(inner, Pipeline):
+        inner, prefix = inner[-1], f"{prefix}{inner.steps[-1][0]}__"
+    return regressor.fit(rates.table, rates.rate, **{f"{prefix}sample_weight": rates.weight})
+
+
+def _stops_early(regressor: Any, rows: int) -> bool:
+    options = regressor.get_params(deep=False)
+    if options.get("validation_fraction") is None:
+        return False
+    stopping = options.get("early_stopping", options.get("n_iter_no_change"))
+    return rows > _AUTOMATIC_STOPPING if stopping == "auto" else bool(stopping)
+
+
+def _fit_with_stopping(regressor: Any, rates: Rates) -> Any:
+    share = regressor.validation_fraction
+    share = share / len(rates.rate) if share >= 1 else share
+    held = rates.folds(max(round(1 / share), 2)) == 0
+    training, validation = rates.take(~held), rates.take(held)
+    if not (validation.count.any() and training.count.any()):
+        # With a handful of events there is nothing to hold out, and nothing to learn.
+        regressor.set_params(early_stopping=False, max_iter=1)
+        return regressor.fit(rates.table, rates.rate, sample_weight=rates.weight)
+    return regressor.set_params(early_stopping=True).fit(
+        training.table,
+        training.rate,
+        sample_weight=rates.weight[~held],
+        X_val=validation.table,
+        y_val=validation.rate,
+        sample_weight_val=rates.weight[held],
+    )

@@ -1,0 +1,232 @@
+"""What subjects will do next, given their covariates and their own histories."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skrecur._inference.hypothesis import normal_quantile
+from skrecur._inference.predictive import total_limits
+from skrecur._utils import frames
+from skrecur._utils.messages import check_choice, refuse, subjects
+from skrecur._utils.notes import warn
+from skrecur._utils.typing import Array, Covariates
+from skrecur.events._array import Rows, pack_exact
+from skrecur.events._matching import by_row
+from skrecur.events._spans import Events, Spans
+from skrecur.events._times import check_times
+from skrecur.models._base.outlook import Forecast, Outlook
+
+__all__ = ["forecast", "forecast_total"]
+
+
+def forecast(
+    model: Any,
+    X: Covariates,
+    y: Array | None,
+    horizon: ArrayLike,
+    *,
+    level: float = 0.95,
+    use_history: bool = True,
+    survival: str | None = None,
+    extrapolate: bool | None = None,
+) -> pd.DataFrame:
+    """Forecast each subject's events over the `horizon` that follows its own follow-up.
+
+    A subject that has had more events than its covariates lead one to expect is likely to go on so.
+    How far its history counts depends on the variance of the frailty: the model's ``dispersion_``
+    if it has one, and otherwise an estimate from the training counts. The frailty is taken to be
+    gamma and to last, and the estimates are taken as known.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skrecur estimator, alone or in a pipeline or a refitted search. The Ghosh-Lin
+        means, the logistic GEE and the diary model cannot forecast a count.
+    X : DataFrame or array-like
+        Covariates, row for row with `y`. Those of a subject's last row hold from then on.
+    y : numpy.ndarray or None
+        The histories so far, of subjects in the fit or of others. None stands for new subjects at
+        time 0, one for each row of `X`.
+    horizon : float or array-like
+        How far to look ahead: one length of time, or one for each subject in the order of the
+        result. A Series that is indexed by subject is matched by label.
+    level : float, default=0.95
+        The least probability of the prediction intervals. Counts are whole, so it is often more.
+    use_history : bool, default=True
+        If false, a subject's events during follow-up are ignored.
+    survival : {"assumed", "predicted"}, optional
+        Whether each subject is taken to live to the horizon, or may die first. Only `JointFrailty`
+        can predict survival, and by default it does. Other models assume it, and warn of that if
+        the data have deaths, unless it is stated. Those who have died get no events.
+    extrapolate : bool, optional
+        A step baseline ends with the training data. If true, it goes on at its rate in the last
+        third of their follow-up; if false, that is an error. By default it goes on, with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by subject: the ``expected`` count, its ``lower`` and ``upper`` limits, and the
+        ``probability`` of any event. If survival is predicted, ``survival`` is the chance of being
+        alive at the horizon. ``attrs`` has the ``survival`` option and the ``dispersion`` used.
+
+    Examples
+    --------
+    >>> from skrecur import PanelQuasiLikelihood
+    >>> from skrecur.datasets import load_valve_seats
+    >>> X, y = load_valve_seats(return_X_y=True)
+    >>> list(forecast(PanelQuasiLikelihood().fit(X, y), X, y, horizon=365))
+    ['expected', 'lower', 'upper', 'probability']
+    """
+    normal_quantile(level)
+    outlook, found, about = _look(model, X, y, horizon, use_history, survival, extrapolate)
+    future, index = found.future, pd.Index(outlook.flat.labels, name="subject", tupleize_cols=False)
+    if y is None and isinstance(X, pd.DataFrame):
+        index = X.index
+    lower, upper = future.limits(np.array([1 - level, 1 + level]) / 2).astype(np.int64)
+    columns = {
+        "expected": future.mean,
+        "lower": lower,
+        "upper": upper,
+        "probability": future.chance,
+    }
+    if future.survival is not None:
+        columns["survival"] = future.survival * ~outlook.dead
+    table = pd.DataFrame(columns, index)
+    table.attrs.update(about)
+    return table
+
+
+def forecast_total(
+    model: Any,
+    X: Covariates,
+    y: Array | None,
+    horizon: ArrayLike,
+    *,
+    level: float = 0.95,
+    use_history: bool = True,
+    survival: str | None = None,
+    extrapolate: bool | None = None,
+    variance: str = "robust",
+) -> pd.Series:
+    """Forecast the events of a whole cohort or fleet, as for a warranty.
+
+    The interval allows for chance, for what is unknown of each subject's frailty, and for the
+    errors of the estimates, which all subjects share and which so do not average out. It does not
+    allow for a wrong model, such as a wrong shape of the baseline past the data, or for shocks that
+    hit many subjects at once.
+
+    Parameters
+    ----------
+    model, X, y, horizon, use_history, survival, extrapolate
+        As for `forecast`.
+    level : float, default=0.95
+        The probability of the prediction interval, as nearly as whole limits allow.
+    variance : {"robust", "small-sample"}, default="robust"
+        That of the estimates, as in ``summary``.
+
+    Returns
+    -------
+    pandas.Series
+        The ``expected`` total, its ``lower`` and ``upper`` limits, its ``sd``, and the
+        ``estimation_sd`` that the errors of the estimates alone would give. All but the first are
+        NaN for `FlexibleRate`, with a warning.
+    """
+    normal_quantile(level)
+    check_choice("variance", variance, ("robust", "small-sample"))
+    outlook, found, about = _look(model, X, y, horizon, use_history, survival, extrapolate)
+    mean = float(found.future.mean.sum())
+    shared = outlook.error_variance(found, variance) if outlook.has_errors else np.nan
+    whole, limits = found.future.variance.sum() + shared, (np.nan, np.nan)
+    if np.isfinite(whole):
+        limits = total_limits(mean, whole, level)
+    elif outlook.has_errors:
+        warn("Some estimate has no standard error, so the total has no interval: it is NaN.")
+    else:
+        warn(
+            "Nothing is known of the errors of FlexibleRate's regressor, so the total has no "
+            "interval: it is NaN. For one, use AndersenGillRate or PanelQuasiLikelihood."
+        )
+    names = ["expected", "lower", "upper", "sd", "estimation_sd"]
+    total = pd.Series([mean, *limits, np.sqrt(whole), np.sqrt(shared)], names, name="total")
+    total.attrs.update(about)
+    return total
+
+
+def _look(
+    model: Any,
+    X: Covariates,
+    y: Array | None,
+    horizon: ArrayLike,
+    use_history: bool,
+    survival: str | None,
+    extrapolate: bool | None,
+) -> tuple[Outlook, Forecast, dict[str, Any]]:
+    check_choice("survival", survival, (None, "assumed", "predicted"))
+    outlook = Outlook(model, X, _newcomers(X) if y is None else y)
+    dispersion, lengths = outlook.dispersion.value, _horizons(horizon, outlook, X)
+    if survival == "predicted" and not outlook.predicts_deaths:
+        raise ValueError("This model does not predict survival. Use JointFrailty.")
+    if survival is None and outlook.has_deaths and not outlook.predicts_deaths:
+        warn(
+            "The data have deaths, and this forecast assumes that everyone now alive survives to "
+            "the horizon, so it counts too many events. If that is meant, say survival='assumed'. "
+            "To allow for death, use JointFrailty."
+        )
+    survival = survival or ("predicted" if outlook.predicts_deaths else "assumed")
+    _check_range(outlook, lengths, extrapolate, survival == "predicted")
+    found = outlook.forecast(lengths, bool(use_history), survival == "assumed")
+    return outlook, found, {"survival": survival, "dispersion": dispersion}
+
+
+def _newcomers(X: Covariates) -> Array:
+    size = 1 if X is None else X.shape[0] if hasattr(X, "shape") else len(X)
+    none, start = np.zeros(0, dtype=np.intp), np.zeros(size)
+    nothing = none, np.zeros(0), np.zeros(0)
+    return pack_exact(Rows(np.arange(size), start, start), Spans(*nothing), Events(*nothing))
+
+
+def _horizons(horizon: Any, outlook: Outlook, X: Covariates) -> Array:
+    flat, size = outlook.flat, len(outlook.flat.labels)
+    if isinstance(horizon, pd.Series) and horizon.index.name is not None:
+        found = (
+            frames.positions(flat.labels, horizon.index.to_numpy())
+            if horizon.index.is_unique
+            else None
+        )
+        if found is not None and (found >= 0).all():
+            return check_times(horizon.to_numpy()[found], "horizon")
+    lengths = check_times(by_row(horizon, "horizon", flat, X), "horizon")
+    if len(lengths) == len(flat) != size:
+        return lengths[outlook.last]
+    if len(lengths) not in (1, size):
+        raise ValueError(
+            f"horizon has {len(lengths):,} values. Give one, or one for each of the {size:,} "
+            "subjects."
+        )
+    return np.broadcast_to(lengths, size)
+
+
+def _check_range(outlook: Outlook, lengths: Array, extrapolate: bool | None, dying: bool) -> None:
+    labels, reach = outlook.flat.labels, outlook.reach[outlook.last]
+    living = ~outlook.dead & (lengths > 0)
+    if (early := living & (outlook.now < outlook.first_entry)).any():
+        warn(
+            f"Nobody in training was followed before {outlook.first_entry:g}, so the forecast "
+            f"counts no events until then for {subjects(labels[early])}."
+        )
+    late = living & (outlook.now + lengths > reach * (1 + 1e-9))
+    if not late.any() or (extrapolate and not dying):
+        return
+    problem = f"The horizon goes past the training data, which end at {reach[late].min():g},"
+    if dying:
+        remedy = "Survival is not known there. Shorten the horizon, or say survival='assumed'."
+        refuse(labels[late], problem, remedy)
+    remedy = "Shorten the horizon, or use a parametric baseline (PanelQuasiLikelihood)."
+    if extrapolate is not None:
+        refuse(labels[late], problem, remedy)
+    warn(
+        f"{problem} for {subjects(labels[late])}. The baseline is continued at its rate in the "
+        f"last third of follow-up: if that is meant, say extrapolate=True. {remedy}"
+    )
