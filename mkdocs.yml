@@ -40,6 +40,8 @@ nav:
       - intervals.md
       - measurement-error.md
       - diaries.md
+      - readmissions.md
+      - fleet.md
       - pipelines.md
       - planning.md
   - Explorer:
