@@ -82,8 +82,8 @@ def forecast(
     normal_quantile(level)
     outlook, found, about = _look(model, X, y, horizon, use_history, survival, extrapolate)
     future, index = found.future, pd.Index(outlook.flat.labels, name="subject", tupleize_cols=False)
-    if y is None and isinstance(X, pd.DataFrame):
-        index = X.index
+    if y is None:
+        index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(index))
     lower, upper = future.limits(np.array([1 - level, 1 + level]) / 2).astype(np.int64)
     columns = {
         "expected": future.mean,
@@ -142,7 +142,10 @@ def forecast_total(
     if np.isfinite(whole):
         limits = total_limits(mean, whole, level)
     elif outlook.has_errors:
-        warn("Some estimate has no standard error, so the total has no interval: it is NaN.")
+        warn(
+            "The mean of some subjects has no standard error, as when their group had one subject "
+            "or no event in training. So the total has no interval: it is NaN. Merge such groups."
+        )
     else:
         warn(
             "Nothing is known of the errors of FlexibleRate's regressor, so the total has no "
@@ -184,7 +187,10 @@ def _newcomers(X: Covariates) -> Array:
     size = 1 if X is None else X.shape[0] if hasattr(X, "shape") else len(X)
     none, start = np.zeros(0, dtype=np.intp), np.zeros(size)
     nothing = none, np.zeros(0), np.zeros(0)
-    return pack_exact(Rows(np.arange(size), start, start), Spans(*nothing), Events(*nothing))
+    labels = np.array([f"row {place}" for place in range(size)], dtype=object)
+    if isinstance(X, pd.DataFrame) and X.index.is_unique:
+        labels = X.index.to_flat_index().to_numpy()
+    return pack_exact(Rows(labels, start, start), Spans(*nothing), Events(*nothing))
 
 
 def _horizons(horizon: Any, outlook: Outlook, X: Covariates) -> Array:
@@ -211,10 +217,11 @@ def _horizons(horizon: Any, outlook: Outlook, X: Covariates) -> Array:
 def _check_range(outlook: Outlook, lengths: Array, extrapolate: bool | None, dying: bool) -> None:
     labels, reach = outlook.flat.labels, outlook.reach[outlook.last]
     living = ~outlook.dead & (lengths > 0)
-    if (early := living & (outlook.now < outlook.first_entry)).any():
+    entry = outlook.entry[outlook.last]
+    if (early := living & (outlook.now < entry)).any():
         warn(
-            f"Nobody in training was followed before {outlook.first_entry:g}, so the forecast "
-            f"counts no events until then for {subjects(labels[early])}."
+            f"Nobody like {subjects(labels[early])} was followed in training before "
+            f"{entry[early].max():g}, so the forecast counts no events until then."
         )
     late = living & (outlook.now + lengths > reach * (1 + 1e-9))
     if not late.any() or (extrapolate and not dying):

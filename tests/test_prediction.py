@@ -1,11 +1,15 @@
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 import skrecur
 from skrecur._inference.predictive import mixture_quantiles
@@ -128,7 +132,7 @@ def test_a_step_baseline_is_not_flat_past_the_data():
     assert forecast(model, X, y, 30, use_history=False, extrapolate=True).equals(found)
     with pytest.raises(ValueError, match="past the training data.*subjects"):
         forecast(model, X, y, 30, extrapolate=False)
-    with pytest.warns(UserWarning, match="Nobody in training was followed before 60"):
+    with pytest.warns(UserWarning, match="was followed in training before 60"):
         forecast(model, X, None, 100)
 
 
@@ -231,3 +235,47 @@ def test_bad_input_is_named(trial):
     rows, split = split_by_event(X, y, pool_from=3)
     with pytest.raises(ValueError, match="without split_by_event"):
         forecast(skrecur.AndersenGillRate(strata="event_number").fit(rows, split), rows, split, 10)
+
+
+def test_new_subjects_horizons_are_matched_by_their_own_labels(trial):
+    X, y = trial
+    model, new = skrecur.MixedPoissonLikelihood().fit(X, y), X.iloc[[0, 0, 0]].set_axis([3, 1, 2])
+    horizon = pd.Series([99.0, 10, 20, 30]).rename_axis("id")
+    found = forecast(model, new, None, horizon)["expected"]
+    assert_allclose(found[[1, 2, 3]], model.predict(new, 1) * [10, 20, 30])
+
+
+def test_a_stratum_that_enters_late_is_pointed_out():
+    y = from_times([[0.5, 2], [1, 2.5], [2, 2.5], [1.8]], 3, entry=[0, 0, 1.5, 1.5])
+    X = pd.DataFrame({"site": list("ppqq")})
+    with pytest.warns(UserWarning, match="Nobody like subjects 2, 3 .* before 1.5"):
+        forecast(skrecur.MeanCumulativeFunction().fit(X, y), X, None, 1)
+
+
+def test_cuts_do_not_change_an_extrapolation():
+    y = from_times([[1, 2, 3, 8], [2, 5, 9]], [9, 12])
+    fits = (
+        skrecur.MeanCumulativeFunction().fit(None, v) for v in (y, cut_at(None, y, [1, 2, 3])[1])
+    )
+    assert_allclose(*(forecast(model, None, y, 10, extrapolate=True) for model in fits))
+
+
+def test_groups_of_one_give_the_total_no_interval():
+    X, y, *_ = cohort(np.random.default_rng(0), 30, level=20)
+    model = skrecur.MeanCumulativeFunction().fit(X[["a"]], y)
+    with pytest.warns(UserWarning, match="the total has no interval"):
+        total = forecast_total(model, X[["a"]], censor_at(y, 0.05), 0.05)
+    assert np.isnan(total["upper"])
+
+
+def test_a_flexible_forecast_rests_on_the_fit_alone():
+    X, y, *_ = cohort(np.random.default_rng(0), 200)
+    X = X[["a"]].assign(kind=["rare"] + ["usual", "other"] * 99 + ["usual"])
+    columns = make_column_transformer((OneHotEncoder(), ["kind"]), remainder="passthrough")
+    trees = RandomForestRegressor(3, criterion="poisson", min_samples_leaf=30)
+    model = skrecur.FlexibleRate(make_pipeline(columns, trees), n_rounds=1).fit(X, y)
+    twin, new = deepcopy(model), X[:3].copy()
+    expected = forecast(twin, new, None, 0.5)
+    X["a"] = 0.0
+    model.set_params(regressor__randomforestregressor__min_samples_leaf=1)
+    assert forecast(model, new, None, 0.5).equals(expected)

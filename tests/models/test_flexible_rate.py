@@ -170,3 +170,17 @@ def test_it_claims_no_inference():
     assert not any(hasattr(model, name) for name in ("coef_", "summary", "wald_test"))
     with pytest.raises(ValueError, match="no confidence intervals"):
         model.predict_mean_function(X, [0.5], return_interval=True)
+
+
+@pytest.mark.filterwarnings("ignore:With 3 clusters")
+def test_a_few_clusters_do_not_stop_the_learning():
+    X, y, *_ = cohort(np.random.default_rng(0), 200)
+    few = FlexibleRate().fit(X, y, cluster=np.arange(200) % 3)
+    assert_allclose(few.predict(X), FlexibleRate().fit(X, y).predict(X))
+
+
+def test_an_empty_column_is_named():
+    X, y, *_ = cohort(np.random.default_rng(0), 100)
+    with pytest.warns(UserWarning, match="'b' of X is missing in nearly every row"):
+        model = FlexibleRate().fit(X.assign(b=np.nan), y)
+    assert_allclose(model.predict(X), model.predict(X.assign(b=5.0)))

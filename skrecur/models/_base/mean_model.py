@@ -72,6 +72,10 @@ class MeanModel(RegressorMixin, Recorded, ABC):
         """The time up to which each row's mean is estimated; it is held flat after that."""
         return np.inf
 
+    def _entry(self, encoded: Any) -> Array | float:
+        """The time before which each row's mean counts no events, for want of anyone at risk."""
+        return 0.0
+
     def _unobserved(self, time: float) -> float:
         """The most time before this that a mean passes over, for want of anyone at risk."""
         return 0.0

@@ -4,11 +4,13 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from skrecur._inference.predictive import Dispersion, Future, Past
 from skrecur._utils import grouped
 from skrecur._utils.messages import refuse
+from skrecur._utils.notes import listening
 from skrecur._utils.typing import Array, Covariates
 from skrecur.events._spans import Spans
 from skrecur.models._base.held_out import members_of
@@ -50,8 +52,8 @@ class Outlook:
         Each subject's last row, whose covariates are taken to hold from now on.
     now, dead
         The end of each subject's follow-up, and whether that was its death.
-    reach
-        For each row, the time up to which the model's baseline was estimated.
+    entry, reach
+        For each row, the times between which the model's baseline was estimated.
     """
 
     def __init__(self, estimator: Any, X: Covariates, y: Array) -> None:
@@ -72,18 +74,12 @@ class Outlook:
         self.last = order[grouped.closes(flat.subject[order])]
         self.now, self.dead = rows.stop[self.last], flat.by_subject(rows.terminal) > 0
         self.reach = np.broadcast_to(model._reach(self._encoded), len(flat))
-        self._size = size
+        self.entry, self._size = np.broadcast_to(model._entry(self._encoded), len(flat)), size
 
     @cached_property
     def dispersion(self) -> Dispersion:
         """The variance of the frailty in training."""
         return self._model._frailty_variance()
-
-    @property
-    def first_entry(self) -> float:
-        """The time before which a step baseline has nothing."""
-        is_step = np.isfinite(self.reach).any()
-        return float(self._model._fitted_rows.start.min()) if is_step else 0.0
 
     @property
     def has_deaths(self) -> bool:
@@ -104,13 +100,14 @@ class Outlook:
     def _recent(self) -> tuple[Array, Array]:
         """For each row, the last third of the time in which enough subjects were followed."""
         fitted = self._model._fitted_rows
-        last = np.minimum(self.reach, np.quantile(fitted.stop, 0.9))
-        last = np.where(last > self.first_entry, last, np.minimum(self.reach, fitted.stop.max()))
-        first, rows = last - (last - self.first_entry) / 3, np.arange(len(last))
+        subject, labels = pd.factorize(fitted.subject)
+        ends = grouped.largest(subject, fitted.stop, len(labels))
+        whole, last = (np.minimum(self.reach, own) for own in np.quantile(ends, [1, 0.9]))
+        last = np.where(last > self.entry, last, whole)
+        first, rows = last - (last - self.entry) / 3, np.arange(len(last))
         # A stretch without events would hold the mean flat after all.
         quiet = self._model._expected_if_alive(self._encoded, Spans(rows, first, last)) <= 0
-        whole = np.minimum(self.reach, fitted.stop.max())
-        return np.where(quiet, self.first_entry, first), np.where(quiet, whole, last)
+        return np.where(quiet, self.entry, first), np.where(quiet, whole, last)
 
     def _pieces(self, spans: Spans) -> Pieces:
         if (spans.stop <= self.reach[spans.row]).all():
@@ -162,6 +159,10 @@ class Outlook:
             own -= _reading(spans.row, spans.start, factor, times, rows)
             total = self.flat.by_subject((own * means).sum(axis=1))
             weights += own * (slope / np.where(total > 0, total, np.inf))[subject, None]
+        with listening():
+            errors = model._band(self._encoded, times[-1:], means[:, -1:], 0.95, variance)[0]
+        if np.isnan(errors[weights.any(axis=1)]).any():
+            return np.nan
         influences: dict[int, Array] = {}
         for time, weight in zip(times, weights.T, strict=True):
             if time > 0 and weight.any():

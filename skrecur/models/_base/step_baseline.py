@@ -171,6 +171,12 @@ class StepBaselineModel(MeanModel):
         ends = np.where(seen, self._stratum_ends, np.inf)
         return np.append(ends, self._longest_follow_up)[encoded.stratum]
 
+    def _entry(self, encoded: Encoded) -> Array:
+        problem = self._rates.problem
+        stratum, start = problem.stratum[problem.spans.row], problem.spans.start
+        starts = grouped.smallest(stratum, start, len(self._stratum_ends))
+        return np.append(starts, start.min())[encoded.stratum]
+
     def _unobserved(self, time: float) -> float:
         problem, ends = self._rates.problem, np.minimum(self._stratum_ends, time)
         spans = Spans.union(problem.stratum[problem.spans.row], *problem.spans[1:])

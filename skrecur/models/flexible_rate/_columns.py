@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from skrecur._utils.notes import warn
 from skrecur.models._base.encoding import (
     Levels,
     Namer,
@@ -17,6 +18,9 @@ from skrecur.models._base.encoding import (
     to_numbers,
 )
 from skrecur.models._base.text_columns import check_levels
+
+# A split could leave a column with fewer values than this quite empty, which boosting refuses.
+_FEWEST_VALUES = 8
 
 
 def searched(regressor: Any) -> Any:
@@ -52,9 +56,13 @@ class Columns:
         declared = getattr(own, "categorical_features", None)
         self._categories = self._is_lightgbm or declared is not None
         self._levels: dict[int, Levels] = {}
+        self._empty: set[int] = set()
         for position in [] if self._untouched else self._positions:
             values, name = frame.iloc[:, position], column_name(frame.columns[position], position)
-            if is_categorical(values, name):
+            if self._missing and values.count() < min(_FEWEST_VALUES, len(values) / 2):
+                warn(f"Column {name!r} of X is missing in nearly every row, and is not used.")
+                self._empty.add(position)
+            elif is_categorical(values, name):
                 levels = Levels.learn(frame[values.notna().to_numpy()], [position], namer)
                 typed = isinstance(values.dtype, pd.CategoricalDtype)
                 check_levels(name, levels.labels, len(frame), typed)
@@ -70,7 +78,7 @@ class Columns:
             if position in self._levels:
                 columns += self._coded(frame, self._levels[position], namer, lenient)
                 continue
-            numbers = to_numbers(values, name)
+            numbers = np.zeros(len(frame)) if position in self._empty else to_numbers(values, name)
             unusable = np.isinf(numbers) if self._missing else ~np.isfinite(numbers)
             require_present(unusable, values, name, namer)
             columns.append((name, numbers))

@@ -21,12 +21,14 @@ from skrecur.models.flexible_rate._learner import (
     check_regressor,
     default_regressor,
     fitted,
+    held_out,
     last_step,
 )
 
 # The most rounds, and the change in the log exposures that calls for another.
 _LINEAR, _FLEXIBLE = (200, 1e-7), (3, 0.05)
-_FOLDS = 5
+# With fewer clusters than this, a split is made between subjects.
+_FEWEST_CLUSTERS = 20
 
 
 class FlexibleRate(StepBaselineModel):
@@ -45,7 +47,7 @@ class FlexibleRate(StepBaselineModel):
         ``HistGradientBoostingRegressor(loss="poisson")`` that stops early, whose options are set as
         in ``regressor__max_leaf_nodes``. Text and categorical columns reach it as categories if it
         takes them, and otherwise as dummies; a pipeline gets them as they are. Its early stopping
-        and its ``cv`` are made to split between subjects, or clusters.
+        and its ``cv`` are made to split between subjects; or between clusters, if there are 20.
     strata : str, int or list, optional
         Columns of `X`, by name or position, whose levels each get their own baseline.
     n_rounds : int, optional
@@ -117,7 +119,8 @@ class FlexibleRate(StepBaselineModel):
         check_number("n_rounds", 1 if self.n_rounds is None else self.n_rounds, 1, whole=True)
         strata = find_columns(sample.frame, self.strata, "strata")
         self._columns = Columns(sample.frame, strata, regressor, namer)
-        table = self._columns.transform(sample.frame, namer)
+        table = self._columns.transform(sample.frame, namer).copy()
+        self._dispersion: Dispersion | None = None
         plain = RateFit(self._rate_problem(sample, strata))
         stretch = _stretches(sample, table)
         exposure, last = plain.expected, np.inf
@@ -170,14 +173,11 @@ class FlexibleRate(StepBaselineModel):
 
     def _frailty_variance(self) -> Dispersion:
         """From held-out predictions, since a regressor has learnt part of its subjects' luck."""
-        rates = self._training
-        fold, relative = rates.folds(_FOLDS), np.ones(len(rates.count))
-        for held in (fold == index for index in range(_FOLDS)):
-            if held.any() and rates.count[~held].any():
-                regressor = fitted(self._regressor(), rates.take(~held))
-                relative[held] = self._relative(regressor, rates.table[held], lambda _: "some rows")
-        expected = rates.exposure * relative
-        return Dispersion.of(rates.subject, rates.count, expected, rates.sampling)
+        if self._dispersion is None:
+            rates = self._training
+            expected = rates.exposure * held_out(self.regressor_, rates)
+            self._dispersion = Dispersion.of(rates.subject, rates.count, expected, rates.sampling)
+        return self._dispersion
 
 
 def _stretches(sample: Sample, table: pd.DataFrame) -> Array:
@@ -193,7 +193,7 @@ def _stretches(sample: Sample, table: pd.DataFrame) -> Array:
 def _rates(sample: Sample, table: pd.DataFrame, exposure: Array, stretch: Array) -> Rates:
     """A stretch without an event time in it has no exposure, and says nothing of the rate."""
     count, exposure = (np.bincount(stretch, own) for own in (sample.flat.count, exposure))
-    used = exposure > 0
+    used, many = exposure > 0, sample.clusters.size >= _FEWEST_CLUSTERS
     first = np.unique(stretch, return_index=True)[1][used]
     return Rates(
         table if len(first) == len(table) else table.iloc[first],
@@ -201,7 +201,7 @@ def _rates(sample: Sample, table: pd.DataFrame, exposure: Array, stretch: Array)
         exposure[used],
         sample.weight[first],
         sample.flat.process[first],
-        sample.clusters.of_row[first],
+        (sample.clusters.of_row if many else sample.flat.subject)[first],
     )
 
 

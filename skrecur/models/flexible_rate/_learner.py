@@ -111,6 +111,26 @@ def fitted(regressor: Any, rates: Rates) -> Any:
         return _fit(clone(regressor), rates)
 
 
+def held_out(regressor: Any, rates: Rates, size: int = 5) -> Array:
+    """Each row's prediction by a fitted regressor's last step, refitted without the row's fold."""
+    if hasattr(regressor, "best_estimator_"):
+        return held_out(regressor.best_estimator_, rates)
+    if isinstance(regressor, Pipeline):
+        table = regressor[:-1].transform(rates.table) if len(regressor) > 1 else rates.table
+        return held_out(regressor[-1], replace(rates, table=table))
+    fold, relative, own = (
+        rates.folds(size),
+        np.array(regressor.predict(rates.table)),
+        clone(regressor),
+    )
+    if own.get_params().get("random_state", 0) is None:
+        own.set_params(random_state=0)
+    for held in (fold == index for index in range(size)):
+        if held.any() and rates.count[~held].any():
+            relative[held] = fitted(own, rates.take(~held)).predict(rates.table[held])
+    return np.where(relative > 0, relative, 1.0)
+
+
 def _fit(regressor: Any, rates: Rates) -> Any:
     if isinstance(regressor, Pipeline):
         if len(regressor) > 1:

@@ -204,6 +204,9 @@ class NaiveBridgeCorrector(MetaEstimatorMixin, DispersedModel):
     def _reach(self, encoded: _Encoded) -> Array | float:
         return self.estimator_._reach(encoded.naive)
 
+    def _entry(self, encoded: _Encoded) -> Array | float:
+        return self.estimator_._entry(encoded.naive)
+
     def _score_test(self, tested: Array, null: Array) -> ChiSquareTest:
         recoding = None if self._bridge is None else self._bridge.recoding()
         return self.estimator_._score_test(tested, null, recoding)
