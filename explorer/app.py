@@ -2,21 +2,25 @@
 
 import streamlit as st
 
-from page_parts import guarded
+from page_parts import PAGES, guarded
 
-PAGES = {
-    "which_analysis": "Which analysis?",
-    "visits": "How many visits?",
-    "balance": "Balance",
-    "analyse": "Analyse data",
-    "measurement_error": "Measurement error",
-    "simulation": "Simulation",
-    "diaries": "Diaries",
+# A close-set menu leaves the sidebar's controls on the first screen.
+STYLE = """<style>
+.stMainBlockContainer {padding: 2.6rem 2rem 3rem; max-width: 1200px}
+[data-testid=stSidebarHeader] {height: 2rem; margin-bottom: 0}
+[data-testid=stSidebarNavLink] {line-height: 1.5; margin: 0}
+[data-testid=stNavSectionHeader] {line-height: 1.5; margin: 0.3rem 0 0}
+[data-testid=stSidebarNavSeparator] {padding-bottom: 0.4rem}
+</style>"""
+
+st.set_page_config(page_title="skrecur", layout="wide")
+st.html(STYLE)
+menu = {
+    group: [st.Page(f"page_{name}.py", title=title) for name, (title, _) in pages.items()]
+    for group, pages in PAGES.items()
 }
-
-st.set_page_config(page_title="skrecur", layout="wide", initial_sidebar_state=270)
-st.html("<style>.stMainBlockContainer {padding: 3.5rem 2rem 3rem; max-width: 1200px}</style>")
-page = st.navigation([st.Page(f"page_{name}.py", title=title) for name, title in PAGES.items()])
+menu[""].insert(0, st.Page("page_home.py", title="skrecur", default=True))
+page = st.navigation(menu, expanded=True)
 st.header(page.title, anchor=False)
 with guarded():
     page.run()

@@ -1,114 +1,94 @@
-"""Analyse a bundled study or an upload."""
+"""Analyse a bundled study or an upload: ask about what is unsure, and then give the answer."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import streamlit as st
 
-from page_inputs import choose_roles, choose_source
-from page_parts import guarded, show, show_notes, side_by_side
-from skrecur import MeanCumulativeFunction, plots
-from skrecur._analysis.comparison import Comparison, collecting, compare, suitable_models
-from skrecur._analysis.recipe import Recipe
-from skrecur.events import describe
-from skrecur.events._array import Histories
-from skrecur.io._write import to_csv
-from skrecur.nonparametric import compare_with_lifelines
+import page_results
+from page_parts import guarded, plain, show_notes, show_table
+from page_roles import Form, preview
+from page_source import choose_source
+from page_state import Choices, remembered
+from page_wording import control, with_controls
+from skrecur._analysis.analysis import Analysis, analyse
+from skrecur._analysis.guessing import guess
+from skrecur._analysis.reading import missing_roles, read
+from skrecur._utils import journal
 
-
-# Event arrays cannot be hashed, so each cache is keyed on the table and the roles.
-@st.cache_resource(max_entries=3, show_spinner="Checking the data")
-def built(key: str, _recipe: Recipe, _frame: pd.DataFrame) -> tuple[Any, np.ndarray, list[str]]:
-    """The covariates, the event array and any warnings."""
-    with collecting() as notes:
-        X, y = _recipe.build(_frame)
-    return X, y, notes
-
-
-@st.cache_resource(max_entries=3, show_spinner="Estimating mean functions")
-def mean_chart(key: str, unit: str | None, _groups: Any, _y: np.ndarray) -> Any:
-    """Mean functions, beside lifelines' where it can be run."""
-    if Histories.of(_y).is_panel:
-        return plots.mean_functions(
-            MeanCumulativeFunction().fit(_groups, _y), compare="naive", time_unit=unit
-        )
-    return plots.mean_functions(
-        compare_with_lifelines(_groups, _y), compare="lifelines", time_unit=unit
-    )
-
-
-@st.cache_resource(max_entries=3, show_spinner="Fitting and cross-validating")
-def compared(key: str, _X: pd.DataFrame, _y: np.ndarray) -> Comparison:
-    """Every model that suits the data."""
-    return compare(_X, _y, suitable_models(_X, _y))
-
-
-st.write(
-    "See who had events and when, how the mean count grows in each group, and what each suitable "
-    "model makes of it. The dashed band is lifelines' binomial one, which tied times alone make "
-    "narrower; for counts at visits it is the Poisson one. Choose another study, or drop in your "
-    "own file and check its column roles."
-)
-source = choose_source()
 st.session_state.pop("data", None)
-with st.expander("Column roles: guessed, so please check", expanded=source.covariates is None):
-    st.dataframe(source.frame.head(4).astype(str), hide_index=True)
-    recipe = choose_roles(source)
+answer, details, tabs = st.container(), st.container(), st.container()
+files, arms, further = (st.sidebar.container() for _ in range(3))
+with files:
+    try:
+        source = choose_source(further)
+    except (ValueError, ImportError) as error:
+        answer.error(plain(with_controls(str(error))))
+        st.stop()
 
-key, unit = f"{source.key}{recipe}", recipe.roles.get("unit", source.unit)
-X, y, notes = built(key, recipe, source.frame)
-st.session_state["data"] = key, X, y, unit
-show_notes(notes)
-grouped = X.shape[1] > 0 and X.iloc[:, 0].nunique() <= 6 and X.iloc[:, 0].notna().all()
-groups = X.iloc[:, :1] if grouped else None
-counts = describe(y).iloc[0]
-st.caption(
-    f"{counts['subjects']:,.0f} subjects, {counts['events']:,.0f} events, "
-    f"{counts['terminal_events']:,.0f} deaths."
+choices = Choices(source.key)
+columns = {*source.frame.columns, *(() if source.events is None else source.events.columns)}
+if choices.given.get("columns", columns) != columns:
+    choices.given.clear()
+choices.given["columns"] = columns
+given = source.known | choices.given
+guessed = remembered(
+    "guess",
+    repr((source.key, source.code, given)),
+    partial(guess, source.frame, source.events, given),
 )
+choices.guessed = source.known | guessed.roles
+form = Form(source, choices)
 
-left, right = side_by_side()
-with left, guarded():
-    show(
-        plots.event_timelines(y, X.iloc[:, 0] if grouped else None, max_subjects=50, time_unit=unit)
-    )
-with right, guarded():
-    show(mean_chart(key, unit, groups, y))
 
-st.subheader("Models", anchor=False)
-result = compared(key, X, y)
-show_notes(result.notes)
-if not result.models:
-    raise ValueError("No model could be fitted to these data; the notes above say why.")
-left, right = side_by_side()
-with left, guarded():
-    if X.shape[1]:
-        show(plots.forest(result.summaries))
-    else:
-        st.info("Choose covariates to see their ratios.")
-with right:
-    scores = pd.Series(result.scores, name="Median D² of 5 folds").rename_axis("Model")
-    st.dataframe(scores.round(3))
-    st.caption(
-        "D² is the share of the variation in held-out subjects' counts that a model explains; "
-        "higher is better. In the conditional model a ratio is relative to the subject's own "
-        "baseline or other period, and the logistic model's D² is for intervals with an event."
-    )
-numbers = st.column_config.NumberColumn(format="%.3f")
-shown = result.table.drop(columns=["z", "cross_validated_d2"])
-st.dataframe(
-    shown,
-    hide_index=True,
-    height="content" if len(shown) < 30 else 600,
-    placeholder="",
-    column_config=dict.fromkeys(shown.columns[2:], numbers),
-)
-code = recipe.code(source.code, result.models)
-row = st.container(horizontal=True)
-row.download_button(
-    "Download the results", to_csv(result.table).encode("utf-8-sig"), "results.csv", "text/csv"
-)
-row.download_button("Download the code", code, "analysis.py", "text/x-python")
-st.subheader("The same analysis in Python", anchor=False)
-st.code(code)
+def questions(roles: dict[str, Any]) -> tuple[list[str], bool]:
+    """What must be settled first, and whether the roles can be accepted as they stand."""
+    absent = missing_roles(roles)
+    doubts = [
+        f"{text} See {control(role)}{', in the sidebar' * (role in ('arm', 'reference'))}."
+        for role, text in guessed.doubts.items()
+    ]
+    if unasked := [control(role) for role in absent if role not in guessed.doubts]:
+        doubts.append(f"Choose the {journal.joined(unasked)}, or another {control('layout')}.")
+    return [*source.doubts, *doubts], not absent
+
+
+def analysed(roles: dict[str, Any], key: str) -> Analysis | None:
+    """The analysis; or None, after asking what stands in its way."""
+    doubts, complete = questions(roles)
+    if not (complete and choices.accepts(doubts)):
+        show_notes(source.notes)
+        choices.ask(doubts, complete)
+        return None
+    with st.spinner("Checking the data"):
+        reading = remembered(
+            "reading", key, partial(read, source.frame, source.events, roles, source.code)
+        )
+    if not choices.accepts(traps := list(map(with_controls, reading.traps))):
+        choices.ask(traps, True)
+        return None
+    return remembered("analysis", key, partial(analyse, reading, roles))
+
+
+with details.expander("Columns and their roles", expanded="was_stopped" in choices.given):
+    for table in (source.frame, source.events):
+        if table is not None:
+            show_table(preview(table))
+    form.table()
+with arms:
+    form.comparison()
+
+roles, analysis = dict(choices.values), None
+key = repr((source.key, source.code, roles))
+with answer, guarded():
+    if (found := analysed(roles, key)) is not None:
+        page_results.answer(found, source, form.summary())
+        analysis = found
+if analysis is None and "was_stopped" not in choices.given:
+    # The roles open when something is wrong, and stay open while it is put right.
+    choices.given["was_stopped"] = True
+    st.rerun()
+if analysis is not None:
+    st.session_state["data"] = key, analysis
+    with tabs:
+        page_results.tabs(analysis, source, choices, form.subgroups)

@@ -1,29 +1,35 @@
 """Severity is seen only on days with events, so by itself it misleads."""
 
+from typing import Any
+
 import numpy as np
 import streamlit as st
+from scipy import special
 
-from page_parts import show, side_by_side
+from page_parts import figures, show, side_by_side
 from skrecur import HurdleSeverityModel, plots
 from skrecur.simulate import make_diary
 
 CORRELATIONS = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9)
 WEEKS = 20
-# The control arm's logit of severity in the generator, in the middle of the diary.
-TRUTH = -1.51 + 0.025 * (WEEKS + 1) / 2
+
+
+def true_chance(day: Any) -> Any:
+    """That of a severe day in the generator's control arm. Weeks are numbered from 1."""
+    return special.expit(-1.51 + 0.025 * (day / 7 + 0.5))
+
+
+def diary(correlation: float, seed: int) -> tuple[Any, np.ndarray]:
+    """The arms and the diary."""
+    X, y = make_diary(40, n_days=7 * WEEKS, correlation=correlation, random_state=seed)
+    return X.assign(treatment=np.where(X["treatment"], "treated", "control")), y
 
 
 @st.cache_resource(max_entries=30, show_spinner="Fitting the joint and the separate models")
-def fitted(correlation: float, seed: int) -> tuple[np.ndarray, np.ndarray, dict]:
-    """The arms, the diary and both fits."""
-    X, y = make_diary(40, n_days=7 * WEEKS, correlation=correlation, random_state=seed)
-    arms = np.where(X["treatment"], "treated", "control")
-    links = {"Joint": "shared", "Separate": "separate"}
-    models = {
-        name: HurdleSeverityModel(link, curve="linear").fit(X.assign(treatment=arms), y)
-        for name, link in links.items()
-    }
-    return arms, y, models
+def fitted(correlation: float, seed: int) -> dict[str, HurdleSeverityModel]:
+    """Both fits."""
+    links, data = {"Joint": "shared", "Separate": "separate"}, diary(correlation, seed)
+    return {n: HurdleSeverityModel(link, curve="linear").fit(*data) for n, link in links.items()}
 
 
 with st.sidebar:
@@ -31,22 +37,26 @@ with st.sidebar:
     seed = st.number_input("Seed of the simulated diary", 0, 1000, 1)
 
 st.write(
-    "A day is rated only if it had events. When bad weeks bring both more events and worse ones, "
-    "the rated days are the worst, so a model of severity alone overstates it; the joint model "
-    "does not. Lower the correlation, and watch the two models' curves meet."
+    "In this simulated diary a day is rated only if it had events. When bad weeks bring both more "
+    "events and worse ones, the rated days are the worst, so a **separate** model of severity "
+    "overstates it. A **joint** model, of events and severity together, does not. Lower the "
+    "correlation, and watch the two models' curves meet."
 )
-arms, y, models = fitted(chosen, seed)
-levels = {"Truth": TRUTH} | {name: model.intercept_[2] for name, model in models.items()}
-for column, (name, value) in zip(st.columns(3), levels.items(), strict=True):
-    column.metric(name, f"{value:.2f}")
-st.caption("The logit of a severe day in a typical week of the control arm.")
-
-bias, curves, counts, severities = side_by_side(4)
-with bias:
-    show(plots.severity_bias({value: fitted(value, seed)[2] for value in CORRELATIONS}, TRUTH))
-with curves:
-    show(plots.diary_curves(models))
+numbers, (counts, curves, severities, bias) = st.container(), side_by_side(4)
+X, y = diary(chosen, seed)
 with counts:
-    show(plots.diary_heat_map(y, arms))
+    show(plots.diary_heat_map(y, X["treatment"]), 270)
 with severities:
-    show(plots.diary_heat_map(y, arms, outcome="severity"))
+    show(plots.diary_heat_map(y, X["treatment"], outcome="severity"), 270)
+
+models, truth = fitted(chosen, seed), special.logit(true_chance(7 * WEEKS / 2))
+with numbers:
+    levels = {"Truth": truth} | {name: model.intercept_[2] for name, model in models.items()}
+    figures({name: f"{special.expit(value):.0%}" for name, value in levels.items()})
+    st.caption("The chance that a day with events is severe, in a typical week of the control arm.")
+with curves:
+    show(plots.diary_curves(models, scale="response", arm="control", truth=true_chance), 310)
+with bias:
+    if st.toggle("Fit a diary at every correlation (a few seconds)"):
+        fits = {value: fitted(value, seed) for value in CORRELATIONS}
+        show(plots.severity_bias(fits, truth, scale="response"), 270)

@@ -3,7 +3,7 @@
 import numpy as np
 import streamlit as st
 
-from page_parts import show, side_by_side
+from page_parts import figures, show, side_by_side
 from skrecur import NaiveBridgeCorrector, plots
 from skrecur.simulate import make_biomarker_trial
 
@@ -16,9 +16,10 @@ with st.sidebar:
         0.05,
         help="The share of its variance that is true.",
     )
-    effect = st.slider("True log rate ratio of the biomarker", -1.0, 1.0, -0.5, 0.1)
+    ratio = st.slider("True rate ratio, per SD of the biomarker", 0.4, 2.5, 0.6, 0.05)
     correlation = st.slider("Its correlation with an exact covariate", 0.0, 0.6, 0.4, 0.1)
-    subjects = st.select_slider("Subjects", [500, 1000, 2000, 5000], 5000)
+    subjects = st.select_slider("Subjects", [500, 1000, 2000, 5000], 2000)
+    seed = st.number_input("Seed of the simulated trial", 0, 1000, 0)
 
 st.write(
     "In this simulated trial a biomarker is measured with noise, so the naive fit understates its "
@@ -27,31 +28,29 @@ st.write(
 )
 X, y = make_biomarker_trial(
     subjects,
-    effect=effect,
+    effect=np.log(ratio),
     reliability=reliability,
     correlation=correlation,
     rate_ratio=0.8,
-    random_state=1,
+    random_state=seed,
 )
 model = NaiveBridgeCorrector(reliability={"biomarker": reliability}).fit(X, y)
-row = model.comparison().loc["biomarker"]
-for column, (name, value) in zip(
-    st.columns(3),
-    {"Truth": effect, "Naive": row["naive_coef"], "Corrected": row["coef"]}.items(),
-    strict=True,
-):
-    column.metric(name, f"{value:.2f}")
+fits = {"Naive": model.estimator_, "Corrected": model}
+ratios = {"Truth": ratio} | {n: own.summary().loc["biomarker", "ratio"] for n, own in fits.items()}
+figures({f"{name}, rate ratio": f"{value:.2f}" for name, value in ratios.items()})
 
 left, right = side_by_side()
 with left:
-    show(plots.correction(model).properties(height=320))
-    st.caption(
-        f"The true ratios are 0.80 for treatment, 1.35 for the covariate and {np.exp(effect):.2f} "
-        "for the biomarker."
-    )
+    truth = {"treatment": 0.8, "covariate": np.exp(0.3), "biomarker": ratio}
+    show(plots.forest(fits, truth=truth), 290)
 with right:
     grid = np.linspace(max(0.25, reliability - 0.2), 1, 16)
-    show(plots.correction(model, "biomarker", reliabilities=grid, truth=effect))
+    show(
+        plots.correction(
+            model, "biomarker", reliabilities=grid, truth=np.log(ratio), scale="ratio"
+        ),
+        310,
+    )
     st.caption(
         "The correction is only as good as the reliability assumed. The real one here is "
         f"{reliability:.2f}."

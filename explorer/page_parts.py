@@ -2,25 +2,62 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import pandas as pd
 import streamlit as st
 
+from page_wording import with_controls
 from skrecur._analysis.comparison import collecting
+from skrecur._analysis.report.page import Table
+
+# By group: each page's title, and the question that it answers.
+PAGES = {
+    "": {
+        "analyse": ("Analyse data", "Did the treatment change how often events happen?"),
+    },
+    "Planning a trial": {
+        "which_analysis": ("Which analysis?", "Does a baseline count save subjects?"),
+        "visits": ("How many visits?", "What is lost by counting events only at visits?"),
+        "balance": ("Balance", "Are the arms followed alike, and what does it cost if not?"),
+        "simulation": ("Simulation", "How often does each analysis find an effect, or invent one?"),
+    },
+    "Pitfalls": {
+        "deaths": ("Deaths", "Can a drug that shortens life seem to prevent events?"),
+        "measurement_error": ("Measurement error", "How far does noise shrink an effect?"),
+        "diaries": ("Diaries", "Why does severity mislead when it is analysed alone?"),
+    },
+}
+_TERMS = {
+    "Marginal": "compares the arms' counts, and ignores any baseline count.",
+    "Conditional": "compares each subject's count with its own count in another period.",
+    "Joint": "models both counts together, and trusts the baseline count as far as it deserves.",
+    "Dispersion": "is how much subjects differ in their own rates: the variance of a hidden "
+    "multiplier, the frailty. At 0 all are alike.",
+    "Robust": "intervals allow for some subjects having many more events than others.",
+    "Efficiency": "is the share of the information in exact times that is kept. At 50% a trial "
+    "needs twice the subjects.",
+}
 
 
 def plain(text: object) -> str:
     """Escape text, so that Markdown shows a user's names as they are."""
+    special = r"[\\`*_{}\[\]<>#|~$&!+^]|^[-=]|-(?=[->])|(?<=\d)[.)](?= )"
+    escaped = re.sub(special, r"\\\g<0>", " ".join(str(text).split()))
     # The word joiner keeps addresses from becoming links, and :names: from becoming icons.
-    escaped = re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", " ".join(str(text).split()))
-    return re.sub(r"(\\[:@]|www)", "\\1\u2060", escaped)
+    return re.sub(r"(?i)[:@](?=\S)|www", "\\g<0>\u2060", escaped)
 
 
-def show_notes(notes: list[str]) -> None:
-    """Show warnings."""
-    for note in notes:
+def define(*terms: str) -> None:
+    """Say what some terms mean."""
+    st.caption(" ".join(f"**{term}** {_TERMS[term]}" for term in terms))
+
+
+def show_notes(notes: Iterable[str]) -> None:
+    """Show warnings, each once and in the words of the page."""
+    for note in dict.fromkeys(map(with_controls, notes)):
         st.warning(plain(note))
 
 
@@ -32,21 +69,41 @@ def guarded() -> Iterator[None]:
         with collecting(notes):
             yield
     except (ValueError, ImportError) as error:
-        st.error(plain(error))
+        st.error(plain(with_controls(str(error))))
     except Exception as error:
         logging.getLogger("skrecur").exception("The page failed.")
         st.error(plain(f"This could not be done with these settings or data ({error})."))
     show_notes(notes)
 
 
-def show(chart: Any) -> None:
+def show(chart: Any, height: int | None = None) -> None:
     """Draw a chart across the width available, with its plot area at the height that it asks."""
-    st.altair_chart(
-        chart.properties(autosize={"type": "fit-x", "contains": "padding"}), width="stretch"
-    )
+    if hasattr(chart, "hconcat"):
+        st.altair_chart(chart, width="content")
+        return
+    size = {} if height is None else {"height": height}
+    fitted = chart.properties(autosize={"type": "fit-x", "contains": "padding"}, **size)
+    st.altair_chart(fitted, width="stretch")
+
+
+def show_table(table: Table) -> None:
+    """Cells that are formatted already."""
+    # Invisible marks keep equal headers apart.
+    header = [
+        plain(name) + "\u2060" * table.header[:i].count(name) for i, name in enumerate(table.header)
+    ]
+    cells = pd.DataFrame([list(map(plain, row)) for row in table.rows], columns=header)
+    st.table(cells.set_index(header[0]), border="horizontal")
+
+
+def figures(values: dict[str, str]) -> None:
+    """A row of headline numbers."""
+    row = st.container(horizontal=True)
+    for label, value in values.items():
+        row.metric(plain(label), value, width=210)
 
 
 def side_by_side(number: int = 2) -> list[Any]:
     """Places for charts, in a row if the window is wide enough and else in a column."""
     row = st.container(horizontal=True, gap="medium")
-    return [row.container(width=450) for _ in range(number)]
+    return [row.container(width=430) for _ in range(number)]

@@ -4,9 +4,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import streamlit as st
 
-from page_parts import show, show_notes, side_by_side
+from page_parts import define, show, show_notes, side_by_side
 from skrecur import AndersenGillRate, ConditionalMixedPoisson, GEEPoissonCounts, plots, simulate
 from skrecur._analysis.comparison import collecting
 from skrecur.nonparametric import rank_subjects, wilcoxon_test
@@ -34,7 +35,7 @@ def visit_trial(subjects: int, **settings: Any) -> tuple[Any, np.ndarray]:
 with st.sidebar:
     kind = st.radio("Design", DESIGNS)
     with st.form("settings", border=False):
-        st.form_submit_button("Simulate", type="primary")
+        asked = st.form_submit_button("Simulate", type="primary")
         subjects = st.slider("Subjects", 20, 600, 60 if kind == "Crossover" else 200, 20)
         ratio = st.slider("Rate ratio", 0.4, 0.95, 0.7, 0.05)
         settings = {
@@ -75,7 +76,14 @@ st.write(
     "intervals cover the truth 95% of the time. Choose a design, change it, and press Simulate; "
     "more trials shorten the bars."
 )
+define(*(name for name in analyses if name in ("Marginal", "Conditional", "Joint")), "Dispersion")
 key = repr((kind, subjects, ratio, settings, replicates))
+if st.session_state.get("study_key") != key and not asked:
+    st.info("This is one such trial. Press Simulate, in the sidebar, to analyse many.")
+    X, y = make(subjects, rate_ratio=ratio, random_state=0, **settings)
+    arms = pd.Categorical.from_codes(X["treatment"].astype(int), ["control", "treated"])
+    show(plots.event_timelines(y, arms, max_subjects=40))
+    st.stop()
 if st.session_state.get("study_key") != key:
     bar, studies = st.progress(0.0, "Simulating"), []
     with collecting() as notes:

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import streamlit as st
 
-from page_parts import plain, show, side_by_side
+from page_parts import define, figures, show, side_by_side
 from skrecur import plots
+from skrecur._utils import journal
 from skrecur.design import PanelDesign
+from skrecur.plots._design import efficiency_by_visits, free_visits
 
 PRESETS = {
     "Bz_b": "Very unequal dropout",
@@ -32,6 +34,7 @@ st.write(
     "every event's time, unless the arms are followed for different lengths of time. The shape "
     "of the rate needs many more visits. Go down to one visit, then choose a balanced design."
 )
+define("Efficiency", "Dispersion")
 results = st.container()
 with st.expander("Edit the design: each row is a group of like subjects"):
     columns = {
@@ -57,34 +60,35 @@ with results:
     efficiency = study.efficiency()
     effect = "arm[treatment]:mean" if "arm[treatment]:mean" in efficiency else "arm[treatment]"
     needed = study.sample_size(effect)
-    figures = {
-        "Efficiency, treatment": f"{efficiency[effect]:.1%}",
-        "Efficiency, shape": f"{efficiency['shape']:.1%}",
-        "Design effect": f"{study.design_effect()[effect]:.2f}",
-        "Subjects for 80% power": f"{needed:,}",
-    }
-    row = st.container(horizontal=True)
-    for label, figure in figures.items():
-        row.metric(label, figure, width=200)
-    left, right = side_by_side()
-    with left:
-        terms = [effect, *(term for term in efficiency if term not in (effect, "male"))]
-        show(plots.panel_efficiency(study, st.selectbox("Efficiency of", terms), "male"))
-    with right:
-        if st.selectbox("Show", ["Power", "Where to put two visits"]) == "Power":
-            curves = {
-                "These visits": partial(study.power, effect),
-                "Exact times": partial(study.power, effect, exact=True),
-            }
-            show(plots.power_curves(curves, 2 * needed))
-        else:
-            show(plots.visit_placement(study, time_unit="months"))
-            st.caption("The diamond is the best pair: early, where the rate's shape shows most.")
-    best = study.best_visits(max(number, 1 + bool(0 < cut < visits[-1])))
-    st.caption(
-        plain(
-            f"The best {len(best)} visit(s) would be at months "
-            f"{', '.join(f'{t:.3g}' for t in best)}. The design effect is the factor by which "
-            "these visits raise the subjects needed."
-        )
+    figures(
+        {
+            "Efficiency, treatment": f"{efficiency[effect]:.1%}",
+            "Efficiency, shape": f"{efficiency['shape']:.1%}",
+            "Design effect": f"{study.design_effect()[effect]:.2f}",
+            "Subjects for 80% power": f"{needed:,}",
+        }
     )
+    terms = {"Treatment effect": effect, "Shape of the rate": "shape"}
+    lead, power = side_by_side()
+    with lead:
+        show(efficiency_by_visits(study, terms, number), 270)
+    with power:
+        curves = {
+            "These visits": partial(study.power, effect),
+            "Exact times": partial(study.power, effect, exact=True),
+        }
+        show(plots.power_curves(curves, 2 * needed), 270)
+    st.caption("The design effect is the factor by which these visits raise the subjects needed.")
+    surface, placement = side_by_side()
+    with surface:
+        place = st.empty()
+        term = terms[st.radio("Efficiency of", terms, horizontal=True)]
+        with place:
+            show(plots.panel_efficiency(study, term, "male"))
+    with placement:
+        show(plots.visit_placement(study, time_unit="months"))
+        best, fixed = (journal.joined([f"{t:.3g}" for t in own]) for own in free_visits(study))
+        st.caption(
+            f"Besides month {fixed}, the best two visits are at months {best}: the diamond. They "
+            "come early, where the rate's shape shows most."
+        )

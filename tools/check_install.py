@@ -1,7 +1,7 @@
 """Build the sdist and the wheel, and use them as a stranger would, outside the checkout.
 
-The same fresh environments then run the core's tests without extras: on the newest pandas, and on
-the oldest versions that pyproject.toml admits.
+The same fresh environments then run the quick tests: on the newest pandas, and on the oldest
+versions that pyproject.toml admits. With ``--all`` they run the slow tests too.
 """
 
 import os
@@ -33,8 +33,11 @@ from streamlit.testing.v1 import AppTest
 folder = pathlib.Path(skrecur.__file__).parent / "_explorer"
 sys.path.insert(0, str(folder))
 app = AppTest.from_file(str(folder / "app.py"), default_timeout=120).run()
-app.switch_page("page_analyse.py").run()
-assert not app.exception and not app.error and app.dataframe
+from page_parts import PAGES
+for name in ("home", *(name for group in PAGES.values() for name in group)):
+    app.switch_page(f"page_{name}.py").run()
+    assert not app.exception and not app.error, name
+    assert app.get("arrow_vega_lite_chart") or app.get("vega_lite_chart"), name
 """
 
 
@@ -85,7 +88,15 @@ def check_explorer(programs: Path) -> None:
 
 def check_tests(programs: Path, source: Path) -> None:
     """The tests of the sdist. Those that need an extra skip themselves."""
-    run(programs / "python", "-m", "pytest", "-q", "-n", "auto", "--maxprocesses", 4, cwd=source)
+    options = [
+        "-q",
+        "-n",
+        "auto",
+        "--maxprocesses",
+        4,
+        *["-m", "not slow"] * ("--all" not in sys.argv),
+    ]
+    run(programs / "python", "-m", "pytest", *options, cwd=source)
 
 
 def main() -> None:
@@ -104,7 +115,6 @@ def main() -> None:
     newest = install("newest", wheel, "pandas>=3")
     check_use(newest)
     check_tests(install("newest", *testing, f"{wheel}[files]"), source)
-    check_explorer(install("newest", f"{wheel}[explorer]"))
 
     # A repository of its own lets the check run from an unpacked archive too.
     repository = Path(shutil.copytree(source, "repository")).resolve()
@@ -115,6 +125,9 @@ def main() -> None:
     oldest = install("oldest", f"git+{repository.as_uri()}", *pins, *testing)
     check_use(oldest)
     check_tests(oldest, source)
+    # `make test` has run the explorer on the newest Streamlit.
+    extra = project["optional-dependencies"]["explorer"]
+    check_explorer(install("oldest", *pins, *(own.replace(">=", "==") for own in extra)))
 
 
 if __name__ == "__main__":

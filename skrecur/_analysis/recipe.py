@@ -26,16 +26,18 @@ LAYOUTS: dict[str, tuple[Callable[..., tuple[pd.DataFrame, Array]], tuple[str, .
 }
 
 
-def _literal(value: Any) -> str:
+def literal(value: Any) -> str:
     """Python source for a value. repr() is what keeps a column's name from becoming code."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_literal, value))}]"
+        return f"[{', '.join(map(literal, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{literal(k)}: {literal(v)}' for k, v in value.items())}}}"
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
 def call(function: str, *first: str, **options: Any) -> str:
     """Source for a call, on one line if it fits."""
-    parts = [*first, *(f"{name}={_literal(value)}" for name, value in options.items())]
+    parts = [*first, *(f"{name}={literal(value)}" for name, value in options.items())]
     line = f"{function}({', '.join(parts)})"
     return (
         line
@@ -66,27 +68,3 @@ class Recipe:
     def build(self, *frames: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         """Run the constructor on its table, or its two."""
         return LAYOUTS[self.layout][0](*frames, **self.roles)
-
-    def code(self, loading: str, models: Mapping[str, Model]) -> str:
-        """A program that fits and scores the models. `loading` must define ``frame``."""
-        constructor = LAYOUTS[self.layout][0].__name__
-        listed = "".join(
-            f"    {name!r}: skrecur.{call(m.estimator, **m.options)},\n"
-            for name, m in models.items()
-        )
-        return (
-            "from statistics import median\n\n"
-            "import skrecur\n"
-            "from sklearn.model_selection import cross_val_score\n"
-            f"from skrecur.events import {constructor}\n"
-            "from skrecur.model_selection import SubjectKFold\n"
-            f"{loading}\n"
-            f"X, y = {call(constructor, 'frame', **self.roles)}\n"
-            f"models = {{\n{listed}}}\n"
-            "folds = SubjectKFold(5, shuffle=True, random_state=0)\n"
-            "scores = {}\n"
-            "for name, model in models.items():\n"
-            "    print(name, model.fit(X, y).summary().to_string(), sep='\\n')\n"
-            "    scores[name] = median(cross_val_score(model, X, y, cv=folds).tolist())\n"
-            "print('Median cross-validated D2:', scores)\n"
-        )

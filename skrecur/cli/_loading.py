@@ -10,7 +10,6 @@ import pandas as pd
 
 import skrecur
 from skrecur._analysis.recipe import LAYOUTS, Recipe, call
-from skrecur._analysis.roles import find_column
 from skrecur._utils import formulas
 from skrecur._utils.frames import column as column_of
 from skrecur._utils.notes import Note
@@ -151,7 +150,7 @@ def _read(
         table, converted[variable] = read_and_convert(piped if path == "-" else path, **own)
         lines += ["# The table came from standard input: put its path here."] * (path == "-")
         lines.append(f"{variable} = {call('read_table', repr(path), **own)}")
-        if renamed := {old: n for n in named if (old := find_column(table, n)) != n}:
+        if renamed := {old: n for n in named if (old := _find_column(table, n)) != n}:
             lines.append(f"{variable} = {variable}.rename(columns={renamed!r})")
         tables[variable] = table.rename(columns=renamed)
         converted[variable] = [renamed.get(name, name) for name in converted[variable]]
@@ -186,3 +185,9 @@ def _check_accepted(options: dict[str, Any], function: Any, what: str) -> None:
         _flags.flag(name) for name in options if name not in inspect.signature(function).parameters
     ]:
         raise ValueError(f"{' and '.join(extra)} cannot be used with {what}.")
+
+
+def _find_column(frame: pd.DataFrame, name: str) -> str:
+    """The column with this name; failing that, the only one that differs in case or spaces."""
+    alike = [c for c in frame.columns if c.casefold() == " ".join(name.split()).casefold()]
+    return alike[0] if name not in frame.columns and len(alike) == 1 else name

@@ -18,6 +18,12 @@ from skrecur.cli._report import report
 from skrecur.cli._wording import with_flags
 from skrecur.io import _limits
 
+# The imports take seconds. Before the server is up, no page has to wait for them.
+_SERVER = (
+    "import runpy, skrecur._analysis.analysis; "
+    "runpy.run_module('streamlit', run_name='__main__', alter_sys=True)"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -98,7 +104,7 @@ def _explore(port: int, no_browser: bool) -> int:
         "theme.light.primaryColor": "#0072B2",
         "theme.dark.primaryColor": "#2286C3",
     } | ({"server.headless": "true"} if no_browser else {})
-    command = [sys.executable, "-m", "streamlit", "run", str(folder / "app.py")]
+    command = [sys.executable, "-c", _SERVER, "run", str(folder / "app.py")]
     command += [f"--{name}={value}" for name, value in settings.items()]
     if os.name == "posix":
         # Becoming the server means that whatever stops this command stops it too.

@@ -2,6 +2,7 @@
 
 import re
 
+from skrecur._analysis.wording import translator
 from skrecur.cli import _flags
 
 # What has no flag of its own name. Any other ``option=value`` becomes ``--option value``.
@@ -36,26 +37,14 @@ _PHRASES = {
     "knots belong": "--knots belong",
     "replicates needs": "--replicates needs",
 }
-_PIECES = re.compile(
-    "|".join(map(re.escape, sorted(_PHRASES, key=len, reverse=True)))
-    # The user's own names and labels are quoted, and stay as they are.
-    + r"""|(?<![\w=])(?:'[^']*'|"[^"]*")"""
-    + rf"|(?<![\w-])(?P<name>{'|'.join([*_flags.OPTIONS, 'variance', 'horizon'])})"
-    + r"(?:=(?:True\b|(?P<value>'[^']*'|\[[^]]*\]|[-+]?\d[\d.e+-]*(?<!\.))|)|(?= must be ))"
-)
 
 
-def _translated(piece: re.Match[str]) -> str:
-    if piece["name"] is None:
-        return _PHRASES.get(piece[0], piece[0])
-    value = piece["value"] or ""
+def _as_flag(name: str, value: str) -> str:
     if value.startswith("["):
         value = value[1:-1].replace(" ", "") + "," * ("," not in value)
     elif re.fullmatch(r"'[\w-]+'", value):
         value = value[1:-1]
-    return f"{_flags.flag(piece['name'])} {value}".strip()
+    return f"{_flags.flag(name)} {value}".strip()
 
 
-def with_flags(message: str) -> str:
-    """Spell the library's options as flags, and its estimators as models."""
-    return _PIECES.sub(_translated, message)
+with_flags = translator(_PHRASES, [*_flags.OPTIONS, "variance", "horizon"], _as_flag)

@@ -51,6 +51,13 @@ def workbook_cells(data: bytes, kind: str, sheet: str | int | None) -> pd.DataFr
     return pd.DataFrame([row + [None] * (width - len(row)) for row in rows], dtype=object)
 
 
+def sheets_of_data(data: bytes, kind: str) -> list[str]:
+    """The names of the sheets that are neither empty nor a cover."""
+    book = _OldWorkbook(data) if kind == "old Excel" else _Workbook(data)
+    heads = {name: _rows(islice(book.lines(i), 200)) for i, name in enumerate(book.names)}
+    return [name for name, rows in heads.items() if any(rows) and not _is_cover(name, rows)]
+
+
 def _rows(lines: Iterable[list[Any]]) -> Rows:
     source, width = iter(lines), 0
     rows: Rows = []

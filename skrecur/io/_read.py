@@ -13,11 +13,11 @@ from skrecur._utils.typing import Array, Columns
 from skrecur.io import _limits, _text
 from skrecur.io._cells import QUOTED
 from skrecur.io._columns import Rules, Typing
-from skrecur.io._excel import cell_name, workbook_cells
+from skrecur.io._excel import cell_name, sheets_of_data, workbook_cells
 from skrecur.io._formats import kind_of
 from skrecur.io._grid import tidy, tidy_names, with_header
 from skrecur.io._parquet import parquet_table
-from skrecur.io._statistical import statistical_table
+from skrecur.io._statistical import members, statistical_table
 from skrecur.io._stray_rows import without_stray_rows
 
 
@@ -155,6 +155,14 @@ def read_and_convert(source: Any, **options: Any) -> tuple[pd.DataFrame, list[st
     if table.empty or (result := typing.table(table)).empty:
         raise ValueError("The file has a header but no rows of data.")
     return result, typing.converted
+
+
+def sheet_names(data: bytes) -> list[str]:
+    """The sheets or members that hold tables; none if the format has only one."""
+    kind = kind_of(data) or ""
+    if kind.endswith("Excel"):
+        return sheets_of_data(data, kind)
+    return members(data)[0] if kind == "SAS transport" else []
 
 
 def _content(source: Any) -> bytes:

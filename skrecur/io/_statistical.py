@@ -115,8 +115,8 @@ def _try_apart(data: bytes) -> None:
         raise ValueError("The SPSS file is damaged. Open it in SPSS, and save it again.")
 
 
-def _member(data: bytes, sheet: str | int | None) -> bytes:
-    """One member of a transport file, as a file of its own."""
+def members(data: bytes) -> tuple[list[str], list[int]]:
+    """The name of each member of a transport file, and where it starts."""
     found = [match for match in _MEMBER.finditer(data) if match.start() % _RECORD == 0]
     if not found or len(data) % _RECORD:
         raise ValueError(
@@ -127,6 +127,12 @@ def _member(data: bytes, sheet: str | int | None) -> bytes:
         data[at + 168 : at + (176 if match[1] == b"ER" else 200)].decode("latin-1").strip()
         for at, match in zip(starts, found, strict=True)
     ]
+    return names, starts
+
+
+def _member(data: bytes, sheet: str | int | None) -> bytes:
+    """One member of a transport file, as a file of its own."""
+    names, starts = members(data)
     index = 0 if sheet is None else find_sheet(names, sheet)
     if sheet is None:
         warn_of_other_sheets(names, 0)

@@ -156,7 +156,7 @@ class SharedFrailty(StepBaselineModel, DispersedModel):
         )
         if solved.runaway.any():
             return no_interval(errors.shape)
-        baselines, size = Baselines(self._frail), encoded.design.shape[1]
+        baselines, size = self._frail.derived(Baselines), encoded.design.shape[1]
         steps, covariance = self._rates.steps, solved.covariance(variance == "naive")
         for stratum in np.unique(encoded.stratum[encoded.stratum >= 0]):
             rows = np.flatnonzero(encoded.stratum == stratum)
@@ -189,7 +189,7 @@ class SharedFrailty(StepBaselineModel, DispersedModel):
         rates, moments = self._stratum_sums(parts, time)
         steps, strata = self._rates.steps, np.arange(rates.shape[1])
         weights = scale_rows(steps.reached(time[0]), rates.T[steps.stratum])
-        drift, rest = self._of_baselines(Baselines(self._frail), weights, variance)
+        drift, rest = self._of_baselines(self._frail.derived(Baselines), weights, variance)
         drift[: moments.shape[1]] += moments.T
         sums = Sums.of(self._solved_for(variance), drift.T, variance, self._support)
         levels = rates * self._baseline_at(strata, time)

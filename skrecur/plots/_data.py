@@ -27,7 +27,8 @@ def event_timelines(
     by : array-like, optional
         A group for each row.
     max_subjects : int, default=60
-        With more subjects, an even selection by group and length of follow-up is shown.
+        With more subjects, those with the most events are shown, and an even selection of the rest
+        by group and length of follow-up.
     time_unit : str, optional
         For the title of the axis.
 
@@ -41,7 +42,7 @@ def event_timelines(
     size, first = len(flat.labels), np.unique(flat.subject, return_index=True)[1]
     end = grouped.largest(flat.subject, flat.rows.stop, size)
     order = np.lexsort((-end, pd.Index(names).get_indexer(group[first])))
-    shown = order[style.evenly(size, max_subjects)]
+    shown = _selection(order, flat.by_subject(flat.count), max_subjects)
     line = np.full(size, np.nan)
     line[shown] = np.arange(len(shown))
 
@@ -81,8 +82,10 @@ def event_timelines(
         else None
     )
     notes = [
-        f"{len(shown)} of {size:,} subjects" if len(shown) < size else f"{size} subjects",
-        "dots are events",
+        f"{len(shown)} of {size:,} subjects, the busiest too"
+        if len(shown) < size
+        else f"{size} subjects",
+        "● events",
     ]
     return style.finish(
         alt.Chart(risk.iloc[style.evenly(len(risk), _MOST_MARKS)])
@@ -96,10 +99,46 @@ def event_timelines(
             **axes,
         ),
         alt.Chart(table(dead, time=flat.rows.stop[dead]))
-        .mark_point(shape="cross", angle=45, filled=True, size=45, opacity=1)
-        .encode(**axes),
+        .mark_point(
+            shape="cross",
+            angle=45,
+            filled=True,
+            size=130,
+            opacity=1,
+            fill="black",
+            stroke="white",
+            strokeWidth=1,
+        )
+        .encode(x=axes["x"], y=axes["y"]),
         height=max(200, 6 * len(shown)),
-        title="; ".join(notes + ["crosses are deaths"] * bool(len(dead))),
+        title="; ".join(notes + ["✖ deaths"] * bool(len(dead))),
+    )
+
+
+def _selection(order: Array, counts: Array, most: int) -> Array:
+    """Some of the ordered subjects: a fifth for their many events, and the rest evenly."""
+    busiest = np.argsort(-counts, kind="stable")[: max(most // 5, 1)]
+    rest = order[~np.isin(order, busiest)]
+    chosen = np.append(busiest, rest[style.evenly(len(rest), most - len(busiest))])
+    return order[np.isin(order, chosen)]
+
+
+def counts_against_time(y: Array, by: ArrayLike | None, time_unit: str | None) -> Chart:
+    """Each subject's total against its time at risk, where nothing says when the events came."""
+    flat = Histories.of(y)
+    group, names = style.labels_of(by, len(flat))
+    shown = _selection(np.argsort(flat.exposure), flat.count, _MOST_MARKS // 4)
+    data = pd.DataFrame({"time": flat.exposure, "events": flat.count, "group": group}).iloc[shown]
+    marks = alt.Chart(data).mark_circle(size=45, opacity=0.6)
+    return style.finish(
+        marks.encode(
+            x=alt.X("time:Q", title=style.time_title(time_unit, "Time at risk")),
+            y=alt.Y("events:Q", title="Events", axis=alt.Axis(tickMinStep=1)),
+            color=style.colour("group", names),
+        ),
+        title=f"{len(shown):,} of {len(flat):,} subjects"
+        if len(shown) < len(flat)
+        else "Each dot is a subject",
     )
 
 

@@ -15,27 +15,81 @@ from skrecur.design import PanelDesign, variance_ratio
 from skrecur.plots import _style as style
 from skrecur.plots._style import Chart
 
+_SHARES = (
+    0.1,
+    0.2,
+    0.3,
+    0.4,
+    0.5,
+    0.6,
+    0.7,
+    0.75,
+    0.8,
+    0.85,
+    0.9,
+    0.95,
+    0.97,
+    0.98,
+    0.99,
+    0.995,
+    0.999,
+)
+_DISPERSION = "Dispersion (variance of the frailty)"
 
-def _contour_lines(
-    x: Array, y: Array, z: Array, levels: Sequence[float]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The points of every contour line, and one place on each for its label."""
-    tracer, labels = contour_generator(x, y, z), []
-    lines: list[pd.DataFrame] = []
-    for level in levels:
-        for points in map(np.asarray, tracer.lines(level)):
-            line = pd.DataFrame(points, columns=["x", "y"])
-            lines.append(line.assign(level=f"{level:.0%}", piece=len(lines), order=line.index))
-            steps = np.hypot(*np.diff(points / [np.ptp(x), np.ptp(y)], axis=0).T).cumsum()
-            # Lines from 100% up run close together later on, so they are labelled low down.
-            low = np.argmin(np.abs(points[:, 0] - points[:, 0].min() - 0.2 * np.ptp(x)))
-            labels.append(
-                lines[-1].iloc[[low if level >= 1 else np.searchsorted(steps, steps[-1] / 2)]]
-            )
-    empty = [pd.DataFrame(columns=["x", "y", "level", "piece", "order"])]
-    return pd.concat(lines or empty, ignore_index=True), pd.concat(
-        labels or empty, ignore_index=True
+
+def _contours(x: Array, y: Array, z: Array, levels: Sequence[float], axes: Any) -> list[Any]:
+    """A line for each level, with its label where the others leave most room."""
+    tracer, span = contour_generator(x, y, z), np.array([np.ptp(x), np.ptp(y)])
+    pieces = [(level, np.asarray(own)) for level in levels for own in tracer.lines(level)]
+    lines, labels, taken = [], [], [np.array([[9.0, 9.0]])]
+    for index, (level, points) in enumerate(pieces):
+        line = pd.DataFrame(points, columns=["x", "y"]).assign(level=f"{100 * level:.4g}%")
+        lines.append(line.assign(piece=index, order=line.index, width=3.5 if level == 1 else 1.8))
+        own = (points - [x[0], y[0]]) / span
+        others = np.vstack(
+            [*taken, *((p - [x[0], y[0]]) / span for _, p in pieces if p is not points)]
+        )
+        room = np.linalg.norm(own[:, None] - others, axis=2).min(axis=1)
+        edge = np.minimum(own, 1 - own).min(axis=1)
+        best = np.argmax(np.minimum(room, 0.12) + 3 * np.minimum(edge, 0.07) + 0.01 * edge)
+        if np.ptp(own, axis=0).max() > 0.08:
+            labels.append(line.iloc[[best]])
+            taken.append(own[[best]])
+    if not lines:
+        return [
+            alt.Chart(pd.DataFrame({"x": x[:1], "y": y[:1]})).mark_point(opacity=0).encode(**axes)
+        ]
+    width = alt.StrokeWidth("width:Q", scale=None, legend=None)
+    drawn = alt.Chart(pd.concat(lines)).mark_line(color=style.GREY)
+    names = alt.Chart(pd.concat(labels or lines).drop_duplicates(["x", "y"])).encode(
+        text="level:N", **axes
     )
+    font: dict[str, Any] = {"fontSize": 12, "fontWeight": "bold"}
+    return [
+        drawn.encode(detail="piece:N", order="order:Q", strokeWidth=width, **axes),
+        # A white rim keeps a label legible over its line, and on a dark page.
+        names.mark_text(stroke="white", strokeWidth=5, strokeJoin="round", **font),
+        names.mark_text(color="#333333", **font),
+    ]
+
+
+def _marker(x: float, y: float, text: str, axes: Any) -> list[Any]:
+    mark = alt.Chart(pd.DataFrame({"x": [x], "y": [y], "text": text})).encode(**axes)
+    return [
+        mark.mark_point(shape="diamond", filled=True, size=180, opacity=1, color=style.NEUTRAL),
+        mark.mark_text(dy=-16, fontSize=13, fontWeight="bold", color=style.NEUTRAL).encode(
+            text="text:N"
+        ),
+    ]
+
+
+def _axes(x: Array, y: Array, titles: Sequence[str]) -> dict[str, Any]:
+    scales = [alt.Scale(domain=[float(v[0]), float(v[-1])], nice=False, zero=False) for v in (x, y)]
+    ticks = alt.Axis(tickCount=6)
+    return {
+        "x": alt.X("x:Q", title=style.plain(titles[0]), scale=scales[0], axis=ticks),
+        "y": alt.Y("y:Q", title=style.plain(titles[1]), scale=scales[1], axis=ticks),
+    }
 
 
 def efficiency_contours(
@@ -83,42 +137,11 @@ def efficiency_contours(
     ratio = variance_ratio(
         analysis, reference, rate_ratio=rate_ratio, dispersion=dispersion[:, None], **means, **trial
     )
-    lines, labels = _contour_lines(share, dispersion, ratio, levels)
-    # Blue marks a gain and vermilion a loss; grey is where the two analyses tie.
-    tones = [style.BLUE if v < 1 else style.GREY if v == 1 else style.VERMILION for v in levels]
-    axes: dict[str, Any] = {
-        "x": alt.X(
-            "x:Q",
-            title="Share of a control subject's events that fall in follow-up",
-            axis=style.PERCENT,
-            scale=alt.Scale(domain=[0, 1]),
-        ),
-        "y": alt.Y(
-            "y:Q",
-            title="Dispersion (variance of the frailty)",
-            scale=alt.Scale(domain=[0, max_dispersion], nice=False),
-        ),
-    }
-    tone = alt.Color(
-        "level:N", scale=alt.Scale(domain=[f"{v:.0%}" for v in levels], range=tones), legend=None
-    )
-    layers = [
-        alt.Chart(lines)
-        .mark_line(strokeWidth=2.5)
-        .encode(detail="piece:N", order="order:Q", color=tone, **axes),
-        alt.Chart(labels)
-        .mark_text(dx=-6, dy=-11, fontSize=13, fontWeight="bold")
-        .encode(text="level:N", color=tone, **axes),
-    ]
-    if point is not None:
-        mark = alt.Chart(
-            pd.DataFrame({"x": [point[0]], "y": [point[1]], "text": "your trial"})
-        ).encode(**axes)
-        layers.append(
-            mark.mark_point(shape="diamond", filled=True, size=180, opacity=1, color=style.GREEN)
-        )
-        words = mark.mark_text(dy=-16, fontSize=13, fontWeight="bold", color=style.GREEN)
-        layers.append(words.encode(text="text:N"))
+    titles = "Share of a control subject's events that fall in follow-up", _DISPERSION
+    axes = _axes(np.array([0, 1]), dispersion, titles)
+    axes["x"] = axes["x"].axis(format=".0%")
+    layers = _contours(share, dispersion, ratio, levels, axes)
+    layers += [] if point is None else _marker(*point, "your trial", axes)
     return style.finish(
         *layers,
         height=380,
@@ -126,34 +149,14 @@ def efficiency_contours(
     )
 
 
-def _surface(x: Array, y: Array, z: Array, titles: tuple[str, str, str]) -> alt.Chart:
-    """A share over a regular grid, as coloured cells."""
-    across, up = (values.ravel() for values in np.meshgrid(x, y))
-    half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
-    cells = {
-        "x": across - half_x,
-        "x2": across + half_x,
-        "y": up - half_y,
-        "y2": up + half_y,
-        "z": z.ravel(),
-    }
-    data, tight = pd.DataFrame(cells).dropna(), alt.Scale(nice=False, zero=False)
-    low, high = data["z"].min(), data["z"].max()
-    # A range of at least one point keeps differences that do not matter from looking large.
-    scale = alt.Scale(scheme="viridis", domain=[min(low, high - 0.01), high])
-    key = alt.Legend(orient="top", format=".1%", gradientLength=200, tickCount=3, titleLimit=300)
-    return (
-        alt.Chart(data)
-        .mark_rect(x2Offset=0.6, y2Offset=-0.6)
-        .encode(
-            x=alt.X("x:Q", title=titles[0], scale=tight),
-            x2="x2:Q",
-            y=alt.Y("y:Q", title=titles[1], scale=tight),
-            y2="y2:Q",
-            color=alt.Color("z:Q", title=titles[2], scale=scale, legend=key),
-            tooltip=[alt.Tooltip("z:Q", title=titles[2], format=".2%")],
-        )
-    )
+def _surface(x: Array, y: Array, z: Array, axes: Any, what: str, *marks: Any) -> Chart:
+    """A share over a grid, as up to six round contours, under a title that gives its range."""
+    low, high = np.nanmin(z), np.nanmax(z)
+    inside = np.array([level for level in _SHARES if low < level < high])
+    levels = inside[style.evenly(len(inside), 6)].tolist()
+    ends = dict.fromkeys(f"{share:.1%}" for share in (low, high))
+    title = f"{what}: {' to '.join(ends)}{' everywhere' * (not levels)}"
+    return style.finish(*_contours(x, y, z, levels, axes), *marks, title=title)
 
 
 def panel_efficiency(
@@ -187,8 +190,32 @@ def panel_efficiency(
     efficiencies = design.replace(parameters={parameter: x, "dispersion": y[:, None]}).efficiency()
     check_choice("term", term, efficiencies)
     across = "Weibull shape" if parameter == "shape" else f"Effect of {parameter} (log rate ratio)"
-    titles = across, "Dispersion (variance of the frailty)", "Efficiency against exact times"
-    return style.finish(_surface(x, y, efficiencies[term], titles))
+    axes = _axes(x, y, (across, _DISPERSION))
+    return _surface(x, y, efficiencies[term], axes, "Efficiency against exact times")
+
+
+def efficiency_by_visits(design: PanelDesign, terms: Mapping[str, str], chosen: int) -> Chart:
+    """The efficiency of some terms, by their labels, at 1 to 12 equally spaced visits."""
+    end, rows = design.groups["follow_up"].max(), []
+    for number in range(1, 13):
+        found = design.replace(visits=np.linspace(0, end, number + 1)[1:]).efficiency()
+        rows += [{"visits": number, "term": k, "share": float(found[v])} for k, v in terms.items()]
+    lines = alt.Chart(pd.DataFrame(rows)).mark_line(point=True, strokeWidth=2.5)
+    ticks = alt.Axis(values=list(range(1, 13)), format="d")
+    return style.finish(
+        lines.encode(
+            x=alt.X(
+                "visits:Q",
+                title="Equally spaced visits",
+                axis=ticks,
+                scale=alt.Scale(domain=[0.6, 12.4], nice=False, zero=False),
+            ),
+            y=alt.Y("share:Q", title="Efficiency against exact times", axis=style.PERCENT),
+            color=style.colour("term", terms, first=2),
+            tooltip=["term:N", "visits:Q", alt.Tooltip("share:Q", format=".1%")],
+        ),
+        style.reference_line(x=chosen),
+    )
 
 
 def visit_placement(design: PanelDesign, *, time_unit: str | None = None) -> Chart:
@@ -197,7 +224,7 @@ def visit_placement(design: PanelDesign, *, time_unit: str | None = None) -> Cha
     Parameters
     ----------
     design : PanelDesign
-        The study. Its own visits are ignored, and the best pair is marked.
+        The study. Its own visits are ignored, and the pair that ``best_visits`` gives is marked.
     time_unit : str, optional
         For the titles of the axes.
 
@@ -211,15 +238,32 @@ def visit_placement(design: PanelDesign, *, time_unit: str | None = None) -> Cha
     pairs = np.column_stack([first[first < second], second[first < second]])
     kept[first < second] = design.replace(visits=pairs).timing_kept()
     titles = [style.time_title(time_unit, f"{which} visit") for which in ("First", "Second")]
-    best = pd.DataFrame([pairs[np.argmax(kept[first < second])]], columns=["x", "y"])
-    return style.finish(
-        _surface(times, times, kept, (titles[0], titles[1], "Timing information kept")),
-        alt.Chart(best)
-        .mark_point(
-            shape="diamond", filled=True, size=120, opacity=1, color=style.VERMILION, stroke="white"
-        )
-        .encode(x="x:Q", y="y:Q"),
+    axes, (best, _) = _axes(times, times, titles), free_visits(design)
+    return _surface(
+        times,
+        times,
+        kept,
+        axes,
+        "Timing information kept",
+        *_marker(best[0], best[1], "best", axes),
     )
+
+
+def free_visits(design: PanelDesign) -> tuple[Array, Array]:
+    """The best two visits, and those that are fixed: at the end of each segment."""
+    end = float(design.groups["follow_up"].max())
+    fixed = np.array(
+        [
+            *(
+                cut
+                for cut in np.ravel([] if design.segments is None else design.segments)
+                if 0 < cut < end
+            ),
+            end,
+        ]
+    )
+    best = design.best_visits(2 + len(fixed))
+    return best[~np.isclose(best[:, None], fixed).any(axis=1)][:2], fixed
 
 
 def power_curves(

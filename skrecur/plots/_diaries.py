@@ -1,12 +1,13 @@
 """Charts of diaries and of their fitted curves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import altair as alt
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from skrecur._utils.messages import check_choice, check_number
 from skrecur._utils.typing import Array
@@ -74,7 +75,7 @@ def diary_heat_map(
             color=alt.Color(
                 "value:Q",
                 title="Events per day" if outcome == "count" else "Share of days that were severe",
-                scale=alt.Scale(scheme="viridis", **scale),
+                scale=alt.Scale(range=["#D9D2EE", "#4B2E9B"], **scale),
                 legend=style.legend(),
             ),
         )
@@ -88,7 +89,13 @@ def diary_heat_map(
 
 
 def diary_curves(
-    models: Any, outcome: str = "severity", *, scale: str = "link", difference: bool = False
+    models: Any,
+    outcome: str = "severity",
+    *,
+    scale: str = "link",
+    difference: bool = False,
+    arm: Any = None,
+    truth: Callable[[Array], ArrayLike] | None = None,
 ) -> Chart:
     """Draw one outcome's curves by arm, with pointwise 95% bands.
 
@@ -102,6 +109,10 @@ def diary_curves(
         As for ``curves``.
     difference : bool, default=False
         Whether to draw each further arm less the first, on the link scale.
+    arm : label, optional
+        The one arm to draw.
+    truth : callable, optional
+        For simulated data, the true curve as a function of the day.
 
     Returns
     -------
@@ -112,11 +123,20 @@ def diary_curves(
     tables = []
     for name, model in named.items():
         table = model.curve_differences() if difference else model.curves(scale=scale)
-        table = table[table["outcome"] == outcome]
+        check_choice(
+            "arm", None if arm is None else str(arm), [None, *map(str, table["arm"].unique())]
+        )
+        table = table[
+            (table["outcome"] == outcome) & (arm is None or table["arm"].map(str) == str(arm))
+        ]
         times = table["time"].unique()
         table = table[table["time"].isin(times[style.evenly(len(times), 100)])]
         tables.append(table.assign(model=str(name), arm=table["arm"].map(str)))
-    data, several = pd.concat(tables), len(named) > 1
+    if truth is not None:
+        days = tables[0][["time", "arm"]].drop_duplicates("time")
+        tables.append(days.assign(model="Truth", estimate=truth(days["time"].to_numpy())))
+    data, several = pd.concat(tables), len(tables) > 1
+    data["model"] = data["model"].replace("", "Estimate")
     field = "model" if several else "arm"
     base = alt.Chart(data).encode(
         x=alt.X("time:Q", title="Day"),
@@ -124,14 +144,22 @@ def diary_curves(
         detail="arm:N",
     )
     title = _TITLES["difference" if difference else scale][NAMES.index(outcome)]
-    line = base.mark_line().encode(y="estimate:Q")
-    if several:
+    is_chance = scale == "response" and outcome != "count" and not difference
+    line, ticks = (
+        base.mark_line().encode(y="estimate:Q"),
+        style.PERCENT if is_chance else alt.Axis(),
+    )
+    if several and arm is None:
         line = line.encode(strokeDash=alt.StrokeDash("arm:N", title="Arm", legend=style.legend()))
-    band = base.mark_area(opacity=0.16).encode(y=alt.Y("lower:Q", title=title), y2="upper:Q")
+    band = base.mark_area(opacity=0.16).encode(
+        y=alt.Y("lower:Q", title=title, axis=ticks), y2="upper:Q"
+    )
     return style.finish(band, line, *([style.reference_line(y=0.0)] if difference else []))
 
 
-def severity_bias(fits: Mapping[float, Mapping[str, Any]], truth: float) -> Chart:
+def severity_bias(
+    fits: Mapping[float, Mapping[str, Any]], truth: float, *, scale: str = "link"
+) -> Chart:
     """Draw the bias in the average logit of severity, against the random effects' correlation.
 
     Parameters
@@ -140,11 +168,14 @@ def severity_bias(fits: Mapping[float, Mapping[str, Any]], truth: float) -> Char
         For each true correlation, fitted `HurdleSeverityModel` objects by name.
     truth : float
         The true logit in the first arm, averaged over time.
+    scale : {"link", "response"}, default="link"
+        The bias in the logit; or the estimated chance of a severe day, beside the true one.
 
     Returns
     -------
     altair.LayerChart
     """
+    check_choice("scale", scale, ("link", "response"))
     rows = [
         {"correlation": correlation, "model": str(name)}
         | model.summary().loc["severity:intercept", ["coef", "se"]].to_dict()
@@ -155,13 +186,25 @@ def severity_bias(fits: Mapping[float, Mapping[str, Any]], truth: float) -> Char
     data = data.assign(
         lower=data["bias"] - 1.96 * data["se"], upper=data["bias"] + 1.96 * data["se"]
     )
+    title, ticks, rule = (
+        "Estimated less true logit of severity",
+        alt.Axis(),
+        [style.reference_line(y=0.0)],
+    )
+    if scale == "response":
+        values = ["bias", "lower", "upper"]
+        true = pd.DataFrame({"correlation": list(fits), "model": "Truth", "bias": 0.0})
+        data = pd.concat([data, true], ignore_index=True)
+        data[values] = special.expit(data[values] + truth)
+        title, ticks, rule = "Chance that a day with events is severe", style.PERCENT, []
     base = alt.Chart(data).encode(
         x=alt.X("correlation:Q", title="True correlation of the random effects"),
         color=style.colour("model", data["model"]),
     )
-    title = "Estimated less true logit of severity"
     return style.finish(
-        base.mark_area(opacity=0.16).encode(y=alt.Y("lower:Q", title=title), y2="upper:Q"),
+        base.mark_area(opacity=0.16).encode(
+            y=alt.Y("lower:Q", title=title, axis=ticks), y2="upper:Q"
+        ),
         base.mark_line(point=True).encode(y="bias:Q"),
-        style.reference_line(y=0.0),
+        *rule,
     )

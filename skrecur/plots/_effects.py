@@ -51,10 +51,10 @@ def subgroup_forest(table: pd.DataFrame, *, level: float = 0.95) -> Chart:
 
     drawn = alt.Chart(data.dropna(subset="ratio")).encode(y=place)
     ratios = alt.layer(
-        drawn.mark_rule(strokeWidth=2, color=style.BLUE).encode(
+        drawn.mark_rule(strokeWidth=2, color=style.NEUTRAL).encode(
             x=ratio_axis(data, level), x2="ratio_upper:Q"
         ),
-        drawn.mark_square(size=50, opacity=1, color=style.BLUE).encode(x="ratio:Q"),
+        drawn.mark_square(size=50, opacity=1, color=style.NEUTRAL).encode(x="ratio:Q"),
         style.reference_line(x=1),
     )
     arm = "arm" if several else _short(table["arm"].iloc[0])
@@ -187,4 +187,40 @@ def events_and_survival(model: MeanCumulativeFunction, *, time_unit: str | None 
     events = alt.layer(*mean_layers(model.summary(), None, time, "step-after"))
     return alt.hconcat(
         events.properties(width=270, height=230), alive.properties(width=270, height=230)
+    )
+
+
+def ratio_rows(table: pd.DataFrame, arms: list[Any], truth: float | None = None) -> Chart:
+    """Ratios that are indexed by a label and an arm, in the colours of the arms."""
+    data = (
+        table[["ratio", "ratio_lower", "ratio_upper"]].rename_axis(["label", "arm"]).reset_index()
+    )
+    data = data[np.isfinite(data.iloc[:, 2:]).all(axis=1) & (data["ratio_lower"] > 0)]
+    data, names = data.assign(arm=data["arm"].astype(str)), list(map(str, arms))
+    colours = style.colour("arm", names) if len(names) > 2 else alt.value(style.COLOURS[1])
+    place = alt.Y("label:N", sort=None, title=None, axis=alt.Axis(labelLimit=300))
+    base = alt.Chart(data).encode(y=place, yOffset=alt.YOffset("arm:N", sort=names), color=colours)
+    layers = [
+        base.mark_rule(strokeWidth=2).encode(x=ratio_axis(data, 0.95, truth), x2="ratio_upper:Q"),
+        base.mark_circle(size=70, opacity=1).encode(x="ratio:Q"),
+        style.reference_line(x=1),
+    ]
+    if truth is not None:
+        rule = alt.Chart(pd.DataFrame({"at": [truth]})).mark_rule(color=style.GREEN, strokeWidth=2)
+        layers.append(rule.encode(x="at:Q"))
+    return style.finish(*layers, height=max(90, 12 * len(data) + 18 * data["label"].nunique()))
+
+
+def arm_means(means: pd.DataFrame, title: str) -> Chart:
+    """What `adjusted_means` gives, for data that cannot show a curve."""
+    names = list(map(str, means.index))
+    base = alt.Chart(means[["mean", "lower", "upper"]].reset_index(drop=True).assign(arm=names))
+    base = base.encode(
+        x=alt.X("arm:N", sort=names, title=None, axis=alt.Axis(labelAngle=0)),
+        color=style.colour("arm", names),
+    )
+    return style.finish(
+        base.mark_bar(opacity=0.35, size=50).encode(y=alt.Y("mean:Q", title=style.plain(title))),
+        base.mark_rule(strokeWidth=2).encode(y="lower:Q", y2="upper:Q"),
+        title="Adjusted means, with 95% intervals",
     )

@@ -58,6 +58,13 @@ def mean_functions(
     return style.finish(*layers, title=f"Shaded: robust band{other[compare]}")
 
 
+def mean_curves(table: pd.DataFrame, time_unit: str | None, steps: bool, title: str) -> Chart:
+    """Mean functions as steps or as lines, under a title that says whose they are."""
+    axis = alt.X("time:Q", title=style.time_title(time_unit), scale=alt.Scale(nice=False))
+    layers = mean_layers(table, None, axis, "step-after" if steps else "linear")
+    return style.finish(*layers, title=title)
+
+
 def mean_layers(table: pd.DataFrame, compare: str | None, axis: alt.X, step: Any) -> list[Any]:
     """The lines and bands of mean functions."""
     label = table.get("group", table.get("stratum"))
@@ -82,7 +89,11 @@ def mean_layers(table: pd.DataFrame, compare: str | None, axis: alt.X, step: Any
 
 
 def forest(
-    models: Mapping[str, Any], terms: Sequence[str] | None = None, *, level: float = 0.95
+    models: Mapping[str, Any],
+    terms: Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    truth: Mapping[str, float] | None = None,
 ) -> Chart:
     """Draw ratios with their intervals, for several models side by side.
 
@@ -94,6 +105,8 @@ def forest(
         By default the first 30 covariates.
     level : float, default=0.95
         The confidence level; for summaries, the one that they were made with.
+    truth : dict, optional
+        The true ratio of some terms, for simulated data.
 
     Returns
     -------
@@ -114,7 +127,12 @@ def forest(
     if not drawable.all():
         warn(f"{(~drawable).sum()} estimate(s) without a finite interval are not drawn.")
     data = data[drawable]
-    colours = style.colour("model", tables)
+    colours, true = style.colour("model", tables), dict(truth or {})
+    marks = style.truth_marks(
+        pd.DataFrame({"term": list(true), "ratio": list(true.values())}),
+        x="ratio:Q",
+        y=alt.Y("term:N", sort=list(terms)),
+    )
     base = alt.Chart(data).encode(
         y=alt.Y("term:N", sort=list(terms), title=None, axis=alt.Axis(labelLimit=200)),
         yOffset=alt.YOffset("model:N", sort=list(tables)),
@@ -122,16 +140,21 @@ def forest(
         tooltip=["model:N", *(alt.Tooltip(f"{name}:Q", format=".3f") for name in data.columns[2:])],
     )
     return style.finish(
-        base.mark_rule(strokeWidth=2).encode(x=ratio_axis(data, level), x2="ratio_upper:Q"),
+        base.mark_rule(strokeWidth=2).encode(
+            x=ratio_axis(data, level, list(true.values())), x2="ratio_upper:Q"
+        ),
         base.mark_circle(size=60, opacity=1).encode(x="ratio:Q"),
         style.reference_line(x=1),
+        *[marks] * bool(true),
         height=max(160, data["term"].nunique() * (14 * len(tables) + 14)),
+        title="Diamonds: the truth" if true else None,
     )
 
 
-def ratio_axis(data: pd.DataFrame, level: float) -> alt.X:
-    """A log axis that holds 1 and every interval."""
-    low, high = np.fmin(data["ratio_lower"].min(), 1), np.fmax(data["ratio_upper"].max(), 1)
+def ratio_axis(data: pd.DataFrame, level: float, also: Any = None) -> alt.X:
+    """A log axis that holds 1, every interval and any further ratios."""
+    held = np.append([data["ratio_lower"].min(), data["ratio_upper"].max(), 1], also or [])
+    low, high = np.nanmin(held), np.nanmax(held)
     margin = (high / low) ** 0.04
     scale = alt.Scale(type="log", domain=[low / margin, high * margin], nice=False)
     # Ratios that read well, thinned to those that fit between the ends.
@@ -162,6 +185,7 @@ def correction(
     *,
     reliabilities: ArrayLike | None = None,
     truth: float | None = None,
+    scale: str = "log",
 ) -> Chart:
     """Set a naive fit against the corrected one.
 
@@ -176,11 +200,14 @@ def correction(
         For that curve; by default from 0.3 to 1.
     truth : float, optional
         The true coefficient, for simulated data.
+    scale : {"log", "ratio"}, default="log"
+        Whether that curve shows the coefficient or the rate ratio.
 
     Returns
     -------
     altair.LayerChart
     """
+    check_choice("scale", scale, ("log", "ratio"))
     if column is None:
         return forest({"Naive": model.estimator_, "Corrected": model})
     grid = np.linspace(0.3, 1, 15) if reliabilities is None else np.asarray(reliabilities)
@@ -191,7 +218,11 @@ def correction(
         fit="Naive", coef=model.estimator_.summary().loc[column, "coef"]
     )
     levels = [flat, data] + ([] if truth is None else [flat.assign(fit="Truth", coef=truth)])
-    base = alt.Chart(pd.concat(levels, ignore_index=True)).encode(
+    data, title = pd.concat(levels, ignore_index=True), f"Log rate ratio of {column}"
+    if scale == "ratio":
+        data[["coef", "lower", "upper"]] = np.exp(data[["coef", "lower", "upper"]])
+        title = f"Rate ratio of {column}"
+    base = alt.Chart(data).encode(
         x=alt.X(
             "reliability:Q",
             title="Reliability assumed (share of variance that is true)",
@@ -201,7 +232,8 @@ def correction(
     )
     return style.finish(
         base.mark_area(opacity=0.16).encode(
-            y=alt.Y("lower:Q", title=style.plain(f"Log rate ratio of {column}")), y2="upper:Q"
+            y=alt.Y("lower:Q", title=style.plain(title), scale=alt.Scale(zero=scale == "log")),
+            y2="upper:Q",
         ),
         base.mark_line().encode(y="coef:Q"),
     )
@@ -309,8 +341,8 @@ def study_results(
         scale=alt.Scale(zero=measure != "coverage", padding=8),
     )
     return style.finish(
-        base.mark_rule(color=style.BLUE, strokeWidth=2).encode(x=x, x2="upper:Q"),
-        base.mark_circle(color=style.BLUE, size=80, opacity=1).encode(
+        base.mark_rule(color=style.NEUTRAL, strokeWidth=2).encode(x=x, x2="upper:Q"),
+        base.mark_circle(color=style.NEUTRAL, size=80, opacity=1).encode(
             x="value:Q", tooltip=[alt.Tooltip("value:Q", format=".3f")]
         ),
         *([] if target is None else [style.reference_line(x=target)]),

@@ -40,7 +40,9 @@ def calibration(evaluation: Any, *, per: float = 1.0, time_unit: str | None = No
     base = alt.Chart(data).encode(x=x)
     return style.finish(
         diagonal.mark_line(color=style.GREY, strokeDash=[4, 4]).encode(x=x, y=y),
-        base.mark_rule(color=style.BLUE, strokeWidth=2).encode(y="lower:Q", y2="upper:Q"),
-        base.mark_circle(color=style.BLUE, size=70, opacity=1).encode(y=y, tooltip=["subjects:Q"]),
+        base.mark_rule(color=style.NEUTRAL, strokeWidth=2).encode(y="lower:Q", y2="upper:Q"),
+        base.mark_circle(color=style.NEUTRAL, size=70, opacity=1).encode(
+            y=y, tooltip=["subjects:Q"]
+        ),
         title="Groups of held-out subjects, with 95% intervals; dashed: agreement",
     )

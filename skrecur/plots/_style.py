@@ -14,6 +14,8 @@ Chart: TypeAlias = alt.TopLevelMixin
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, GREY = "#2286C3", "#D55E00", "#009E73", "#8A8A8A"
 COLOURS = [BLUE, VERMILION, GREEN, "#CC79A7", "#E69F00", "#56B4E9", GREY, "#B8AE1E"]
+# For what stands alone, so that it is not taken for the first group of another chart.
+NEUTRAL = "#8573BE"
 # Text in marks does not follow a page's theme, as that of axes does.
 INK = "#6E6E6E"
 WIDTH, HEIGHT = 560, 320
@@ -26,11 +28,13 @@ def legend(**options: Any) -> alt.Legend:
     return alt.Legend(**settings | options)
 
 
-def colour(field: str, labels: Iterable[Any], title: str | None = None) -> alt.Color:
-    """A colour for each label, in their order."""
+def colour(
+    field: str, labels: Iterable[Any], title: str | None = None, first: int = 0
+) -> alt.Color:
+    """A colour for each label, in their order and from the palette's `first`."""
     domain = list(dict.fromkeys(labels))
     key = legend(columns=3 if max(map(len, domain), default=0) < 13 else 2)
-    scale = alt.Scale(domain=domain, range=COLOURS[: max(len(domain), 1)])
+    scale = alt.Scale(domain=domain, range=COLOURS[first : first + max(len(domain), 1)])
     return alt.Color(
         f"{field}:N",
         scale=scale,
@@ -57,6 +61,14 @@ def reference_line(**position: float) -> alt.Chart:
         .mark_rule(color=GREY, strokeDash=[4, 4])
         .encode(**{axis: "at:Q"})
     )
+
+
+def truth_marks(data: pd.DataFrame, **axes: Any) -> alt.Chart:
+    """True values, as diamonds."""
+    marks = alt.Chart(data).mark_point(
+        shape="diamond", size=150, color=GREEN, strokeWidth=2, opacity=1
+    )
+    return marks.encode(**axes)
 
 
 def evenly(size: int, most: int) -> Array:

@@ -127,7 +127,7 @@ def assemble(
         order=None if ordered is None else order.table(study, ordered),
         deaths=with_deaths,
         agreement=words.agreement(sensitivity),
-        sensitivity=_sensitivity_table(study, sensitivity),
+        sensitivity=sensitivity_table(study, sensitivity),
         subgroups=None
         if within is None
         else page.picture(subgroup_forest(within, level=plan.level)),
@@ -234,7 +234,8 @@ def _deaths(study: Study, found: deaths.Deaths, words: Words) -> dict[str, Any]:
     }
 
 
-def _sensitivity_table(study: Study, sensitivity: pd.DataFrame) -> page.Table:
+def sensitivity_table(study: Study, sensitivity: pd.DataFrame) -> page.Table:
+    """A row for each model and arm."""
     plan = study.plan
     rows = [
         [

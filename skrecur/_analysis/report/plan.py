@@ -11,17 +11,14 @@ from sklearn.pipeline import make_pipeline
 
 import skrecur
 from skrecur._analysis.comparison import suitable_models
+from skrecur._analysis.guessing.columns import control_among
 from skrecur._utils import frames, grouped
 from skrecur._utils.messages import check_number, listing
-from skrecur._utils.names import suggests
 from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns
 from skrecur.models._base.regressed import unwrap
 
-_CONTROL = (
-    r"placebo|sham|vehicle|untreated|^(pbo|control( group| arm)?|(usual|standard)( of)? care)$"
-)
 _MOST_ARMS = 8
 YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 
@@ -113,7 +110,7 @@ class Plan:
         categories = [header.columns[i] for i in find_columns(header, strata, "strata")]
         horizon = model.horizon if horizon is None else horizon
         if horizon is None:
-            horizon = _usual_horizon(flat, arm, time_unit)
+            horizon = usual_horizon(flat, arm, time_unit)
         check_number("horizon", horizon, strict=True)
         return cls(
             treatment,
@@ -197,8 +194,7 @@ def _arms(values: pd.Series, reference: Any) -> list[Any]:
             f"{listing(arms)}. Name another column as treatment=, or merge its levels."
         )
     if reference is None and not isinstance(values.dtype, pd.CategoricalDtype):
-        controls = [arm for arm in arms if suggests(str(arm), _CONTROL)]
-        reference = controls[0] if len(controls) == 1 else None
+        reference = control_among(arms)
     if reference is not None and reference not in arms:
         raise ValueError(
             f"reference must be one of {listing(arms, _MOST_ARMS)}; got {reference!r}."
@@ -217,7 +213,7 @@ def _refuse_identifiers(X: pd.DataFrame, y: Array) -> None:
             )
 
 
-def _usual_horizon(flat: Histories, arm: pd.Series, time_unit: str | None) -> float:
+def usual_horizon(flat: Histories, arm: pd.Series, time_unit: str | None) -> float:
     """A year if a twentieth of every arm reaches it; or else a round time that a tenth reach."""
     end = grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
     ends = pd.DataFrame(

@@ -1,7 +1,8 @@
 """Fit a frailty model from its own starting values, with the variance allowed to be 0."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,7 @@ from skrecur._inference.sandwich import Clusters, influence
 from skrecur._inference.solver import Solution, Solved
 from skrecur._utils.typing import Array
 
+_Derived = TypeVar("_Derived")
 _GRID = np.array([0.01, 0.05, 0.25, 1.0, 4.0, 16.0])
 _SMALLEST_VARIANCE, _LARGEST_POWER = 1e-6, 10.0
 # The likelihood ratio for a variance on its boundary, at 5%.
@@ -84,6 +86,16 @@ class FrailtyFit:
         self.model = replace(self.model, sources=())
         self.problems, self.subjects = [s.problem for s in model.sources], model.sources[0].subjects
         self._spline_end = getattr(model.sources[0], "end", None)
+
+    def derived(self, kind: Callable[["FrailtyFit"], _Derived]) -> _Derived:
+        """Tables that predictions need. They are made on first use, and are no part of a pickle."""
+        known = vars(self).setdefault("_derived", {})
+        if kind not in known:
+            known[kind] = kind(self)
+        return known[kind]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
 
     def _solved(self, best: Solution[Profile], state: Profile, runaway: Array) -> Solved:
         free, moving = self.free, self.free & ~self._held

@@ -213,18 +213,18 @@ class JointFrailty(DispersedModel):
 
     def _mean(self, encoded: Array, times: Array) -> Array:
         rate, log_hazard = self._predictors(encoded)
-        return scale_rows(rate, Means(self._joint).mean(log_hazard, times))
+        return scale_rows(rate, self._joint.derived(Means).mean(log_hazard, times))
 
     def _expected(self, encoded: Array, spans: Spans) -> Array:
         rate, log_hazard = self._predictors(encoded[spans.row])
-        return rate * Means(self._joint).while_living(log_hazard, spans.start, spans.stop)
+        return rate * self._joint.derived(Means).while_living(log_hazard, spans.start, spans.stop)
 
     def _expected_if_alive(self, encoded: Array, spans: Spans) -> Array:
         rate = self._predictors(encoded[spans.row])[0]
-        return rate * Outlooks(self._joint).events(spans.start, spans.stop)
+        return rate * self._joint.derived(Outlooks).events(spans.start, spans.stop)
 
     def _with_death(self, encoded: Array, past: Past, ahead: Spans) -> Future:
-        outlooks, hazard = Outlooks(self._joint), np.exp(self._predictors(encoded)[1])
+        outlooks, hazard = self._joint.derived(Outlooks), np.exp(self._predictors(encoded)[1])
         lived = hazard[past.lives.row] * outlooks.deaths(past.lives.start, past.lives.stop)
         lived = grouped.totals(past.subject[past.lives.row], lived, len(ahead.row))
         return outlooks.future(past, lived, hazard[ahead.row], ahead)
@@ -266,7 +266,7 @@ class JointFrailty(DispersedModel):
         solved, errors = self._all_solved(variance), np.empty((len(encoded), len(times)))
         if solved.runaway.any():
             return no_interval(errors.shape)
-        means, naive = Means(self._joint), variance == "naive"
+        means, naive = self._joint.derived(Means), variance == "naive"
         for index, time in enumerate(times):
             gradients, weights, rest = self._linearised(means, encoded, time, variance)
             root = (
@@ -281,7 +281,9 @@ class JointFrailty(DispersedModel):
     def _sums(self, parts: list[tuple[Array, Array]], time: Array, variance: str) -> Sums:
         encoded = np.vstack([own for own, _ in parts])
         adding = block_diag(*(weight for _, weight in parts))
-        gradients, weights, rest = self._linearised(Means(self._joint), encoded, time[0], variance)
+        gradients, weights, rest = self._linearised(
+            self._joint.derived(Means), encoded, time[0], variance
+        )
         gradients, rest = adding @ gradients, rest @ (adding @ weights).T
         sums = Sums.of(self._all_solved(variance), gradients, variance, self._support)
         totals, slopes = adding @ self._mean(encoded, time), gradients[:, self._places[0]]
@@ -308,7 +310,7 @@ class JointFrailty(DispersedModel):
         """
         encoded, grid = self._prepare(X), check_times(times, "times")
         self._check_horizon(encoded, grid)
-        return Means(self._joint).survival(self._predictors(encoded)[1], grid)
+        return self._joint.derived(Means).survival(self._predictors(encoded)[1], grid)
 
     def frailties(self) -> pd.DataFrame:
         """Estimate each subject's frailty from its own events and survival.

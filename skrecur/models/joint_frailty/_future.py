@@ -25,7 +25,7 @@ class Outlooks:
     """The two baselines of a fit, at a frailty of 1."""
 
     def __init__(self, fit: FrailtyFit) -> None:
-        self._events, self._deaths = Baselines(fit).cells
+        self._events, self._deaths = fit.derived(Baselines).cells
         self._power = fit.value[-2] if fit.model.linked else 0.0
 
     def events(self, start: Array, stop: Array) -> Array:

@@ -40,7 +40,7 @@ class Means:
 
     def __init__(self, fit: FrailtyFit) -> None:
         self._fit = fit
-        self.baselines = Baselines(fit)
+        self.baselines = fit.derived(Baselines)
         self.events, self.deaths = self.baselines.cells
         # An event at the time of a death comes first.
         middle = (self.events.start + self.events.stop) / 2

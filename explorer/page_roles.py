@@ -1,0 +1,170 @@
+"""The widgets that show the guessed roles of the columns, and correct them."""
+
+from typing import Any
+
+import pandas as pd
+import streamlit as st
+
+from page_source import Source
+from page_state import Choices
+from page_wording import LABELS, LAYOUTS
+from skrecur._analysis.guessing.columns import MOST_LEVELS, levels_of
+from skrecur._analysis.report.page import Table
+
+_ROLES = {
+    "intervals": ["start", "stop", "event"],
+    "log": ["time", "event", "follow_up"],
+    "wide": ["times", "follow_up"],
+    "counts": ["count", "exposure", "period"],
+    "panels": ["stop", "count", "start"],
+    "diary": ["day", "count"],
+    "tables": ["time", "follow_up"],
+}
+_WITH_TIMES = ("intervals", "log", "wide", "tables")
+_UNITS = ["hours", "days", "weeks", "months", "years"]
+_SIZE: dict[str, Any] = {"width": 200}
+_MOST_CODES = 40
+
+
+class Form:
+    """The controls for one source. Their values gather in ``choices.values``."""
+
+    def __init__(self, source: Source, choices: Choices) -> None:
+        self.source, self.choices, self.values = source, choices, choices.values
+        tables = [source.frame] + ([] if source.events is None else [source.events])
+        self._columns = {name: own for table in tables[::-1] for name, own in table.items()}
+
+    def _names(self, role: str) -> list[str]:
+        """The columns that can have a role."""
+        frame, events = self.source.frame, self.source.events
+        if events is None or self.values.get("layout") != "tables":
+            return list(frame.columns) + [n for n in self._columns if n not in frame]
+        return list((events if role in ("time", "episode_end", "where_column") else frame).columns)
+
+    def _column(self, role: str, **options: Any) -> Any:
+        return self.choices.one(role, [*self._names(role), None], **_SIZE | options)
+
+    def _codes(self, role: str, column: pd.Series) -> None:
+        self.choices.several(role, levels_of(column)[:_MOST_CODES], **_SIZE)
+
+    def table(self) -> None:
+        """The layout, and the columns that say who had events and when."""
+        choices, events = self.choices, self.source.events
+        with st.container(horizontal=True):
+            offered = {k: v for k, v in LAYOUTS.items() if k != "tables" or events is not None}
+            layout = choices.one("layout", offered, width=260)
+            choices.several("subject", list(self.source.frame.columns), **_SIZE)
+            if events is not None:
+                choices.one("event_subject", [*events.columns, None], **_SIZE)
+            for role in _ROLES[layout]:
+                if role == "times":
+                    choices.several(role, self._names(role), width=416)
+                else:
+                    self._column(role)
+            if layout == "counts" and not self.values["exposure"]:
+                self._column("follow_up")
+            self._statuses()
+            self._clock()
+        st.caption("Less often needed")
+        with st.container(horizontal=True, vertical_alignment="bottom"):
+            self._rare(layout)
+
+    def _statuses(self) -> None:
+        event = self.values.get("event")
+        if event:
+            self._codes("event_value", self._columns[event])
+        if death := self._column("terminal", help="A flag, a word or a date."):
+            if "terminal_value" in self.choices.guessed:
+                self._codes("terminal_value", self._columns[death])
+        elif (event and len(levels_of(self._columns[event])) > 2) or self.choices.guessed.get(
+            "death_value"
+        ):
+            self._codes("death_value", self._columns[event])
+
+    def _clock(self) -> None:
+        named = [self.values.get(r) for r in ("start", "stop", "time", "follow_up", "day")]
+        named += self.values.get("times", [])
+        if any(name and self._columns[name].dtype.kind == "M" for name in named):
+            if not self._column("origin", help="Choosing the start means each subject's first."):
+                day = self.choices.other(
+                    st.date_input, "origin_date", min_value="1900-01-01", **_SIZE
+                )
+                self.values["origin_date"] = day and day.isoformat()
+            self.choices.one("unit", dict(zip(_UNITS, _UNITS, strict=True)), **_SIZE)
+        else:
+            units = dict.fromkeys([*_UNITS, self.choices.guessed.get("unit"), None])
+            self.choices.one("unit", list(units), help="What the table's numbers count.", **_SIZE)
+
+    def _rare(self, layout: str) -> None:
+        choices, values = self.choices, self.values
+        if layout in ("log", "wide", "tables"):
+            self._column("entry")
+        if layout == "tables" and self._column("episode_end", help="Its time is not at risk."):
+            choices.other(st.number_input, "washout", min_value=0.0, **_SIZE)
+        if layout in ("intervals", "log", "tables") and (name := self._column("where_column")):
+            events = self.source.events
+            self._codes(
+                "where_values",
+                events[name] if layout == "tables" and events is not None else self._columns[name],
+            )
+        if self._column("baseline_count"):
+            self._column("baseline_duration")
+        if layout in _WITH_TIMES:
+            choices.one("at_entry", {None: "Refuse", "count": "Count", "drop": "Drop"}, **_SIZE)
+        if layout in ("log", "wide", "tables"):
+            values["outside"] = "drop" if choices.tick("outside") else None
+        if layout not in ("counts", "diary") and (
+            values.get("origin") or values.get("origin_date")
+        ):
+            values["first_day"] = (choices.tick("first_day") and 1) or None
+        if layout in ("counts", "panels"):
+            values["cumulative"] = choices.tick("cumulative") or None
+
+    def comparison(self) -> None:
+        """The arm and the covariates."""
+        choices, values = self.choices, self.values
+        used = {
+            name for own in values.values() for name in (own if isinstance(own, list) else [own])
+        }
+        free = [
+            n for n in self._names("arm") if n not in used and self._columns[n].dtype.kind != "M"
+        ]
+        arms = [name for name in free if 1 < self._columns[name].nunique() <= MOST_LEVELS]
+        if arm := choices.one("arm", [*arms, None], help="The groups to compare."):
+            choices.one("reference", levels_of(self._columns[arm]), placeholder="Choose")
+        others = [name for name in free if name != arm]
+        chosen = choices.several("covariates", others)
+        if codes := [name for name in chosen if self._columns[name].nunique() <= _MOST_CODES]:
+            choices.several("categories", codes, help="Such as the number of a centre.")
+        values["missing"] = "drop" if choices.tick("missing") else None
+        small = choices.tick("variance", help="Wider, and better with under about 100 subjects.")
+        values["variance"] = "small-sample" if small else None
+        choices.other(
+            st.number_input, "horizon", min_value=0.0, placeholder="A year, or a round time"
+        )
+        self.subgroups = [name for name in arms if name != arm]
+        values["subgroups"] = [n for n in choices.given.get("subgroups", []) if n in self.subgroups]
+
+    def summary(self) -> str:
+        """What was read, in a line."""
+        values, parts = self.values, []
+        shown = [
+            "subject",
+            *_ROLES[values["layout"]],
+            "event_value",
+            "terminal",
+            "death_value",
+            "origin",
+        ]
+        for role in (role for role in shown if values.get(role)):
+            own = values[role] if isinstance(values[role], list) else [values[role]]
+            names = ", ".join(map(str, own)) if len(own) < 4 else f"{own[0]} to {own[-1]}"
+            parts.append(f"{LABELS[role].lower()}: {names}")
+        return f"{LAYOUTS[values['layout']]}; {'; '.join(parts)}."
+
+
+def preview(frame: pd.DataFrame) -> Table:
+    """The first rows of a table, and at most 40 of its columns."""
+    head = frame.iloc[:3, :40]
+    cells = head.astype(str).mask(head.isna(), "").to_numpy().tolist()
+    return Table(list(head.columns), [[cell[:30] for cell in row] for row in cells])

@@ -1,0 +1,228 @@
+"""The widgets that choose the tables: uploads, or a bundled study."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import streamlit as st
+
+from page_parts import plain
+from page_state import Choices, remembered
+from skrecur import datasets
+from skrecur._analysis.comparison import collecting
+from skrecur._analysis.guessing import choose_tables
+from skrecur._analysis.recipe import call
+from skrecur.events import to_frame
+from skrecur.io import read_table
+from skrecur.io._read import sheet_names
+
+_MOST_SHEETS = 12
+# Each study's loader, the roles that are known, and its description.
+BUNDLED: dict[str, tuple[str, dict[str, Any], str]] = {
+    "CGD infections": (
+        "load_cgd",
+        {"unit": "days", "covariates": ["age"]},
+        "A trial of gamma interferon (rIFN-g) against placebo in 128 people, mostly children, with "
+        "chronic granulomatous disease. An event is a serious infection.",
+    ),
+    "Bladder cancer": (
+        "load_bladder",
+        {"unit": "months", "covariates": ["number"]},
+        "A trial of thiotepa and pyridoxine against placebo in 116 patients whose bladder tumours "
+        "had been removed. An event is a recurrence, and some patients died.",
+    ),
+    "Cystic fibrosis": (
+        "load_rhdnase",
+        {"unit": "days", "covariates": ["fev"]},
+        "A trial of rhDNase (trt = 1) against placebo in 647 patients. An event is a lung "
+        "exacerbation. A patient on antibiotics is not at risk.",
+    ),
+    "Epilepsy": (
+        "load_epilepsy",
+        {"unit": "weeks"},
+        "A trial of progabide against placebo in 59 patients. Seizures were counted every two "
+        "weeks, and for eight weeks before the trial.",
+    ),
+    "Respiratory status": (
+        "load_respiratory",
+        {"unit": "visits", "reference": "P", "covariates": ["baseline"]},
+        "A trial of an active treatment (A) against placebo (P) in 111 patients. An event is a "
+        "good status at one of four visits, so here more is better.",
+    ),
+    "Tumours in rats": (
+        "load_rats",
+        {"unit": "days"},
+        "48 rats were given a carcinogen, and from day 60 a retinoid (trt = 1) or nothing. An "
+        "event is a new mammary tumour.",
+    ),
+    "Engine valve seats": (
+        "load_valve_seats",
+        {"unit": "days"},
+        "41 diesel engines in service, with no groups to compare. An event is the replacement "
+        "of a valve seat.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table and any second one, a key that stands for them, and code that loads them."""
+
+    key: str
+    frame: pd.DataFrame
+    events: pd.DataFrame | None
+    code: str
+    origin: str
+    known: dict[str, Any] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    content: bytes
+    digest: str
+
+
+def _keep_uploads(key: str) -> None:
+    contents = [(own.name, own.getvalue()) for own in st.session_state[key] or []]
+    st.session_state["files"] = [_File(n, c, hashlib.sha256(c).hexdigest()) for n, c in contents]
+
+
+def _forget_uploads() -> None:
+    # A new key is the only way to empty the uploader.
+    st.session_state.update(files=[], uploader=st.session_state.get("uploader", 0) + 1)
+
+
+def choose_source(further: Any) -> Source:
+    """The uploads, or else a bundled study. Controls that are seldom needed go `further` down."""
+    key = f"upload {st.session_state.get('uploader', 0)}"
+    st.file_uploader(
+        "Your file, or two",
+        accept_multiple_files=True,
+        key=key,
+        on_change=_keep_uploads,
+        args=(key,),
+        help="CSV, Excel, Parquet, SAS, Stata or SPSS. It stays on this machine.",
+    )
+    if not (files := st.session_state.get("files")):
+        return _bundled(
+            Choices("study").one(
+                "study", dict(zip(BUNDLED, BUNDLED, strict=True)), label="Or a bundled study"
+            )
+        )
+    if not st.session_state[key]:
+        st.caption(plain(f"In use: {', '.join(own.name for own in files)}"))
+    try:
+        with further:
+            return _uploaded(files)
+    finally:
+        further.button("Back to the bundled studies", on_click=_forget_uploads)
+
+
+@st.cache_resource(show_spinner=False)
+def _bundled(study: str) -> Source:
+    loader, known, description = BUNDLED[study]
+    X, y = getattr(datasets, loader)(return_X_y=True)
+    code = (
+        f"from skrecur.datasets import {loader}\n"
+        "from skrecur.events import to_frame\n"
+        f"data = {loader}()\n"
+        "frame = to_frame(data.target, data.data)"
+    )
+    return Source(loader, to_frame(y, X), None, code, description, known)
+
+
+def _file_options(choices: Choices) -> dict[str, Any]:
+    detect: dict[Any, str] = {None: "Detect"}
+    choices.one("separator", detect | {",": "Comma", ";": "Semicolon", "tab": "Tab", "|": "Bar"})
+    choices.one("decimal", detect | {".": "Point", ",": "Comma"})
+    choices.one("day_first", detect | {True: "Day first", False: "Month first"})
+    choices.other(st.number_input, "header_row", min_value=1, placeholder="Detect")
+    choices.other(st.text_input, "encoding", placeholder="Detect")
+    missing = choices.other(st.text_input, "missing_values", placeholder="NA . null")
+    choices.other(
+        st.number_input, "latest_year", min_value=1900, max_value=2200, placeholder="This one"
+    )
+    choices.tick("keep_case")
+    choices.tick("keep_rows")
+    options = choices.values | {"missing_values": (missing or "").split(), "keep_types": True}
+    return {name: v for name, v in options.items() if v or (name == "day_first" and v is False)}
+
+
+def _read(files: list[_File], options: dict[str, Any]) -> dict[str, Any]:
+    """By label: each table's file, its options, its frame or else its error, and its warnings."""
+    tables: dict[str, Any] = {}
+    for file in files:
+        sheets = sheet_names(file.content)
+        for sheet in sheets[:_MOST_SHEETS] or [""]:
+            own: dict[str, Any] = options | ({"sheet": sheet} if sheet else {})
+            label = file.name + f": {sheet}" * (len(sheets) > 1)
+            with collecting() as notes:
+                try:
+                    tables[label] = file, own, read_table(file.content, **own), notes
+                except ValueError as error:
+                    tables[label] = file, own, error, notes
+    return tables
+
+
+def _uploaded(files: list[_File]) -> Source:
+    digest = "".join(own.digest[:16] for own in files)
+    choices, picking = Choices(digest), st.container()
+    with st.expander("How to read the file"):
+        options = _file_options(choices)
+    with st.spinner("Reading"):
+        tables = remembered(
+            "tables", (digest, options, [own.name for own in files]), partial(_read, files, options)
+        )
+    frames = {k: own[2] for k, own in tables.items() if isinstance(own[2], pd.DataFrame)}
+    latest = [label for label, own in tables.items() if own[0].digest == files[-1].digest]
+    first, second, doubt = latest[0], None, None
+    if readable := [label for label in latest if label in frames]:
+        first, second, doubt = remembered(
+            "pair", (digest, options), partial(choose_tables, frames, readable)
+        )
+    unread = [
+        f"{label} could not be read. {tables[label][2]}" for label in latest if label not in frames
+    ]
+    if len(tables) > 1:
+        with picking:
+            choices.guessed = {"table": first}
+            chosen = choices.one(
+                "table",
+                dict(zip(tables, tables, strict=True)),
+                help="Of two, the one with a row per subject.",
+            )
+            choices.guessed = {"second": second if chosen == first else None}
+            first, second = (
+                chosen,
+                choices.one(
+                    "second",
+                    [None, *(k for k in tables if k != chosen)],
+                    help="Of the events or the visits, if they are apart.",
+                ),
+            )
+    used = {"frame": first} | ({} if second is None else {"events": second})
+    lines = ["from skrecur.io import read_table"]
+    for variable, label in used.items():
+        if label not in frames:
+            raise ValueError(
+                f"{label}: {tables[label][2]}" if len(tables) > 1 else tables[label][2]
+            )
+        file, own = tables[label][:2]
+        lines.append(f"{variable} = {call('read_table', repr(file.name), **own)}")
+    settled = "table" in choices.given or "second" in choices.given
+    return Source(
+        repr([(tables[label][0].digest, tables[label][1].get("sheet")) for label in used.values()]),
+        frames[first],
+        frames.get(second or ""),
+        "\n".join(lines),
+        f"Read from {' and '.join(map(repr, used.values()))}.",
+        doubts=[]
+        if settled
+        else [*unread, *([f"{doubt} See “Table”, in the sidebar."] if doubt else [])],
+        notes=[note for label in used.values() for note in tables[label][3]],
+    )

@@ -1,0 +1,83 @@
+"""Whether arms are balanced, and what that costs, in words."""
+
+import numpy as np
+import pandas as pd
+
+from skrecur._utils import grouped, journal
+from skrecur._utils.messages import counted
+from skrecur._utils.typing import Array
+from skrecur.events import censor_at
+from skrecur.events._array import Histories
+
+# Below these a loss of efficiency, and a difference in standard deviations, are of no account.
+_SMALL_LOSS, _SMALL_DIFFERENCE = 0.01, 0.25
+
+
+def shorten(y: Array, chosen: Array, time: float) -> Array:
+    """End the follow-up of some rows by a time; for panel counts, at their last visit by then."""
+    flat, end = Histories.of(y), np.full(len(y), float(time))
+    if flat.is_panel:
+        spans, size = flat.spans, len(flat.labels)
+        owner, early = flat.subject[spans.row], spans.stop <= time
+        last = grouped.largest(owner[early], spans.stop[early], size)
+        end = np.maximum(last, grouped.smallest(owner, spans.stop, size).clip(max=y["stop"].max()))[
+            flat.subject
+        ]
+    return censor_at(y, np.where(chosen, end, y["stop"]))
+
+
+def _each_subject(X: pd.DataFrame, y: Array) -> tuple[pd.DataFrame, pd.Series]:
+    flat = Histories.of(y)
+    end = grouped.largest(flat.subject, flat.rows.stop, len(flat.labels))[flat.subject]
+    entries = X[flat.is_entry].reset_index(drop=True)
+    return entries, pd.Series(end[flat.is_entry])
+
+
+def verdicts(
+    X: pd.DataFrame, y: Array, arm: str, efficiency: pd.Series, visits: int, unit: str | None
+) -> list[str]:
+    """A paragraph for each arm against the first, given the efficiency of its comparison."""
+    entries, end = _each_subject(X, y)
+    reference, *others = X[arm].cat.categories
+    paragraphs = []
+    for label, kept in zip(others, efficiency, strict=True):
+        own, first = (entries[arm] == level for level in (label, reference))
+        means = [journal.number(end[rows].mean()) for rows in (own, first)]
+        uneven = abs(_standardised(end, own, first)) >= _SMALL_DIFFERENCE
+        text = (
+            f"{label} against {reference}: follow-up is {'not ' * uneven}balanced, at a mean of "
+            f"{means[0]} against {means[1]} {unit or 'time units'}."
+        )
+        if differing := _differing(entries.drop(columns=arm), own, first):
+            text += f" The arms differ in {journal.joined(differing)}."
+        elif entries.shape[1] > 1:
+            text += f" The arms are alike in {journal.joined(entries.columns.drop(arm))}."
+        counting = f" Counting events at {counted(visits, 'visit')} instead of timing them"
+        if kept > 1 - _SMALL_LOSS:
+            text += f"{counting} costs next to nothing: under 1% more subjects."
+        elif kept > 0.01:
+            text += f"{counting} costs {1 / kept - 1:.0%} more subjects for the same precision."
+        else:
+            text += f"{counting} leaves the effect of the arm all but unknown."
+        paragraphs.append(text)
+    return paragraphs
+
+
+def _standardised(values: pd.Series, own: pd.Series, first: pd.Series) -> float:
+    spread = np.sqrt((values[own].var(ddof=0) + values[first].var(ddof=0)) / 2)
+    difference = values[own].mean() - values[first].mean()
+    return float(difference / max(spread, 1e-12 * abs(difference), 1e-300))
+
+
+def _differing(covariates: pd.DataFrame, own: pd.Series, first: pd.Series) -> list[str]:
+    found = []
+    for name, values in covariates.items():
+        if values.dtype.kind in "iuf":
+            if abs(_standardised(values, own, first)) >= _SMALL_DIFFERENCE:
+                means = [journal.number(values[rows].mean()) for rows in (own, first)]
+                found.append(f"{name} (a mean of {means[0]} against {means[1]})")
+            continue
+        shares = pd.get_dummies(values, dtype=float)
+        if any(abs(_standardised(shares[c], own, first)) >= _SMALL_DIFFERENCE for c in shares):
+            found.append(str(name))
+    return found

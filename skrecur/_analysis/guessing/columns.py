@@ -1,0 +1,119 @@
+"""What the values of a column allow it to be."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skrecur._analysis.guessing import names
+from skrecur._utils import frames
+from skrecur._utils.names import suggests
+
+MOST_LEVELS = 8
+
+
+def levels_of(values: pd.Series) -> list[Any]:
+    """The distinct values that are not blank, in the order that a model gives them."""
+    present = values[~frames.is_blank(values)]
+    try:
+        return list(frames.levels([present])[1].tolist()) if len(present) else []
+    except TypeError:
+        return list(present.astype(object).unique())
+
+
+def control_among(levels: Sequence[Any]) -> Any:
+    """The one level that is named like a placebo or a control; otherwise None."""
+    found = [level for level in levels if suggests(str(level), names.CONTROL)]
+    return found[0] if len(found) == 1 else None
+
+
+class Columns:
+    """A table, and once they are known its subjects."""
+
+    def __init__(self, frame: pd.DataFrame, subject: Sequence[str] = ()) -> None:
+        self.frame, self.subject = frame, np.arange(len(frame))
+        if len(subject):
+            self.subject = frame.groupby(list(subject), dropna=False, observed=True).ngroup().values
+        self.n_subjects = int(self.subject.max(initial=-1)) + 1
+
+    def named(self, pattern: str, *tests: Callable[[str], Any], but: str = "(?!)") -> list[str]:
+        """The columns with such a name, whose values pass the tests."""
+        return [
+            name
+            for name in self.frame.columns
+            if suggests(name, pattern) and not suggests(name, but)
+            if all(test(name) for test in tests)
+        ]
+
+    @property
+    def one_row_each(self) -> bool:
+        """Whether no subject has several rows."""
+        return self.n_subjects == len(self.frame)
+
+    def is_date(self, name: str) -> bool:
+        """Whether it holds dates."""
+        return bool(self.frame[name].dtype.kind == "M")
+
+    def is_number(self, name: str) -> bool:
+        """Whether it holds numbers, and some."""
+        return bool(self.frame[name].dtype.kind in "biuf" and self.frame[name].notna().any())
+
+    def is_flag(self, name: str) -> bool:
+        """Whether it only says yes or no."""
+        distinct = np.asarray(self.frame[name].dropna().unique(), dtype=object)
+        return len(distinct) <= 4 and bool(frames.among(distinct, [0, 1], loosely=True).all())
+
+    def is_time(self, name: str) -> bool:
+        """Whether it holds dates, or numbers that are more than a flag."""
+        return self.is_date(name) or (self.is_number(name) and not self.is_flag(name))
+
+    def can_be_time(self, name: str) -> bool:
+        """As `is_time`, for a column whose name leaves no doubt."""
+        return self.is_date(name) or self.is_number(name)
+
+    def is_count(self, name: str) -> bool:
+        """Whether it holds whole numbers from 0."""
+        if not self.is_number(name):
+            return False
+        values = self.frame[name].dropna().astype(float)
+        return bool(((values >= 0) & (values % 1 == 0)).all())
+
+    def is_coded(self, name: str) -> bool:
+        """Whether it holds a few labels, or a few small whole numbers."""
+        values = self.frame[name]
+        if self.is_number(name):
+            return self.is_count(name) and values.max() <= 9 and values.nunique() <= 5
+        return not self.is_date(name) and 0 < values.nunique() <= MOST_LEVELS
+
+    def can_be_arm(self, name: str) -> bool:
+        """Whether it has a few levels."""
+        return not self.is_date(name) and 1 < self.frame[name].nunique() <= MOST_LEVELS
+
+    def can_be_subject(self, name: str) -> bool:
+        """Whether it labels nearly every row, and tells some apart."""
+        values = self.frame[name]
+        whole = values.dtype.kind != "f" or bool((values.dropna() % 1 == 0).all())
+        filled = values.notna().mean() > 0.9
+        return whole and filled and not self.is_date(name) and values.nunique() > 1
+
+    def numbers_rows(self, name: str) -> bool:
+        """Whether it only counts the rows."""
+        values = self.frame[name]
+        return self.is_number(name) and values.is_unique and suggests(name, names.ROW)
+
+    def is_fixed(self, name: str) -> bool:
+        """Whether no subject has two values of it."""
+        return bool(self.frame[name].groupby(self.subject).nunique().max() <= 1)
+
+    def most_marks(self, name: str) -> int:
+        """The most rows of one subject that hold neither 0 nor a word for no event."""
+        values = self.frame[name]
+        empty = [v for v in levels_of(values) if v == 0 or suggests(str(v), names.NO_EVENT)]
+        marked = ~(values.isin(empty).to_numpy() | frames.is_blank(values))
+        return int(np.bincount(self.subject, marked).max())
+
+    def divide_alike(self, first: str, second: str) -> bool:
+        """Whether two columns of labels make the same groups."""
+        codes = [pd.factorize(self.frame[name])[0] for name in (first, second)]
+        return bool(np.array_equal(*codes))

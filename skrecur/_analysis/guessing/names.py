@@ -1,0 +1,69 @@
+"""What people call each role. Patterns are whole words, as `suggests` reads a header."""
+
+_EVENT = (
+    r"event|recurrence|recur|relapse|infection|exacerbation|attack|seizure|(re)?admission|"
+    r"(re)?hospitali[sz]ation|failure|breakdown|repair|fall|episode|claim|bleed|tumou?r|flare|"
+    r"replacement|migraine|incident|fault|fracture|ae"
+)
+_NUMBER = r"(id|no|nr|num|number|code|identifier)"
+_PERSON = (
+    r"(u?subj(ect)?|pat(ient)?|pt|participant|person|child|infant|resident|animal|rat|mouse|unit|"
+    r"engine|machine|vehicle|truck|van|car|bus|pump|turbine|device|asset|system|serial|customer)"
+)
+_UNITS = r"days?|weeks?|months?|years?|hours?"
+
+SUBJECT = rf"^{_PERSON}( ?{_NUMBER})?$|^[ps]?id$|^mrn$"
+SOME_ID = rf"\w*id$|\w+ {_NUMBER}$|^name$"
+NOT_SUBJECT = rf"site\w*|cent(er|re)\w*|visit|period|{_EVENT}|arm|group|treatment|cluster"
+ROW = r"^$|^(unnamed 0|column 1|x|v 1|index|row|obs|n|no)( ?(names?|no|number|num|id))?$"
+
+ARM = (
+    r"^((planned|actual|study|randomi[sz]ed|assigned|allocated) )?"
+    r"(treatment|treat|trt[ap]?n?|tx|(act)?arm(cd|n)?|group|grp|rx|therapy|drug|allocation|"
+    r"intervention|regimen)( \d+[ap]n?| arm| group| code| assigned| allocation)?$"
+)
+
+START = r"t?start(time|date|day|dt)?|begin|from|^time 1$|^t 0$"
+STOP = r"t?stop(time|date|day)?|end(time|date|day|dt)?|to$|until|finish|^time 2$|^t 1$"
+ORIGIN = (
+    r"randomi[sz](ation|ed)|rand(om|dt|date)?|enrol\w*|entry(dt|date)?|baseline|trtsdt|rfstdtc?|"
+    r"first dose|index|install\w*|commission\w*|in service|origin|inclusion|recruit\w*"
+)
+ENTRY = r"entry|entered|enrol\w*"
+FOLLOW_UP = (
+    r"follow(ed)? ?up(time)?|followed|fup?(time|days)?|last (seen|contact|visit|obs\w*|insp\w*)|"
+    r"end of \w+|(study|trial|observation) end|eos(dt|dy)?|rfendtc?|lstalvdt|exit|on study|"
+    r"censor\w* (date|time|day)|date censored|observed|observation"
+)
+EXPOSURE = r"exposure|at risk|length|duration|(person|patient) ?(time|years|months|days)|py"
+UNIT = rf"{_UNITS}|time"
+TIME = rf"{_UNITS}|time|dates?|dt|t|visit|period|a?dy|adt|aval|mileage|miles|km|cycles|odometer"
+DAY = r"a?dy|a?dt|(study)?day|\w*date"
+PERIOD = r"a?period|a?visit(n|num)?|cycle|interval|phase|wave|quarter|year|month|week"
+EVENT = rf"({_EVENT})(s|date|time|day)?|onset"
+ONSET = r"onset|a(e)?std(t|y|tc)"
+EPISODE_END = r"a(e)?end(t|y|tc)|discharge\w*|resol\w*|recover\w*"
+NUMBERED = rf"{EVENT}|{TIME}|^[ret]$"
+NOT_TIME = r"age|birth|dob|born|prior|previous|history"
+
+CENSORING = r"\w*cnsr\w*|(is|right)?cens(or(ed|ing)?)?(fl|flag|ind)?"
+STATUS = rf"status|outcome|ev|evt|delta|{CENSORING}"
+COUNT = rf"counts?|n ?events|({_EVENT})s|(total|number of|no of|num|n) ({_EVENT})s?"
+SOME_COUNT = r"^(n|y|number|num|total|cumulative|frequency)$"
+EARLIER = r"base(line)?|prior|previous|history|before|pre|past"
+BASELINE_COUNT = rf"^base$|^baseline ?(count|({_EVENT})s)$"
+BASELINE_DURATION = r"^baseline ?(duration|length)$"
+NOT_STATUS = rf"{EARLIER}|smok\w*|marital|employ\w*|performance|ecog|id|no|number|seq|severity"
+DEATH = r"death|died|dead|deceased|terminal|dth(fl|dt|dtc)?|mortality|scrapped|fatal"
+ENDING = r"status|outcome|reason|disposition|dcsreas"
+
+# These are for the values of a column.
+NO_EVENT = (
+    r"^(0|no|none|n|false)$|cens\w*|no \w+|end|ended|alive|complet\w*|withdr\w*|lost|left|"
+    r"drop\w*|discontinu\w*|ongoing|running|exit|last|follow ?up|free"
+)
+AN_EVENT = rf"^(1|yes|y|true)$|({_EVENT})s?|recurred|relapsed|failed|(re)?admitted|infected"
+CONTROL = (
+    r"placebo|sham|vehicle|untreated|"
+    r"^(pbo|ctrl|soc|control( group| arm)?|(usual|standard)( of)? care)$"
+)

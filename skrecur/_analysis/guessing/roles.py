@@ -1,0 +1,432 @@
+"""The layout of a table and the roles of its columns, from their names and their values."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import pandas as pd
+
+from skrecur._analysis.guessing import codes, names
+from skrecur._analysis.guessing.columns import Columns, control_among, levels_of
+from skrecur._analysis.guessing.tables import link, subject_candidates
+from skrecur._utils import journal
+from skrecur._utils.names import suggests
+
+_TIMES = ("start", "stop", "time", "times", "follow_up", "exposure", "day")
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A reading of a table.
+
+    Attributes
+    ----------
+    roles
+        ``layout``, ``arm``, ``reference``, ``unit`` and the arguments of the layout's constructor.
+        One for which nothing was found is None or empty.
+    doubts
+        For some roles, a question to settle before anything is fitted.
+    """
+
+    roles: dict[str, Any] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+
+
+def guess(
+    frame: pd.DataFrame, events: pd.DataFrame | None = None, given: Mapping[str, Any] | None = None
+) -> Guess:
+    """Fill in the roles that are not `given`, in the light of those that are."""
+    return _Guesser(frame, events, given or {}).guess()
+
+
+def joined(subjects: pd.DataFrame, rows: pd.DataFrame, subject: Sequence[str]) -> pd.DataFrame:
+    """The rows of a second table, each with its subject's columns from the first."""
+    own = [name for name in subjects.columns if name in subject or name not in rows]
+    return rows.merge(subjects[own].drop_duplicates(subject), on=list(subject), how="left")
+
+
+class _Guesser:
+    def __init__(
+        self, frame: pd.DataFrame, events: pd.DataFrame | None, given: Mapping[str, Any]
+    ) -> None:
+        self.given, self.found = given, Guess()
+        self.roles, self.first, self.second = self.found.roles, frame, events
+        subject = self._subject()
+        if events is not None and subject:
+            events = events.rename(columns={self.roles["event_subject"]: subject[0]})
+            try:
+                frame = joined(frame, events.loc[:, ~events.columns.duplicated()], subject)
+            except (KeyError, ValueError):
+                # The constructor will say what is wrong with the two columns.
+                frame = pd.concat([frame, events.drop(columns=frame.columns, errors="ignore")])
+        self.columns = Columns(frame, subject)
+
+    def set(self, role: str, value: Any, doubt: str | None = None) -> Any:
+        """Give a role its value, unless the user has."""
+        self.roles[role] = self.given.get(role, value)
+        if doubt and role not in self.given:
+            self.found.doubts[role] = doubt
+        return self.roles[role]
+
+    def free(self, candidates: Sequence[str], role: str = "") -> list[str]:
+        """Those that have no other role."""
+        used = [v for r, v in {**self.roles, **self.given}.items() if r in _COLUMNS and r != role]
+        taken = {name for own in used for name in (own if isinstance(own, list) else [own])}
+        return [name for name in dict.fromkeys(candidates) if name not in taken]
+
+    def pick(self, role: str, what: str, *tiers: Sequence[str]) -> Any:
+        """The first of the best candidates, with a doubt if another of them differs from it."""
+        frame = self.columns.frame
+        best = next((own for tier in tiers if (own := self.free(tier, role))), [])
+        rivals = [name for name in best[1:] if not frame[name].equals(frame[best[0]])]
+        doubt = _competition([*best[:1], *rivals], what) if rivals else None
+        return self.set(role, best[0] if best else None, doubt)
+
+    def _subject(self) -> list[str]:
+        columns, found, doubt = Columns(self.first), subject_candidates(self.first), None
+        shared = None if self.second is None else link(self.first, self.second)
+        found = list(shared[:1]) if shared else found
+        # Of two ids, the one that repeats is the subject's, and the other the row's.
+        found.sort(key=lambda name: self.first[name].is_unique)
+        if rivals := [name for name in found[1:] if not columns.divide_alike(found[0], name)]:
+            doubt = _competition([found[0], *rivals], "the subject")
+        if not found:
+            found = [n for n in self.first.columns[:2] if not columns.numbers_rows(n)][:1]
+            found = [name for name in found if columns.can_be_subject(name)]
+            known = f"{names.ARM}|{names.COUNT}|{names.TIME}|{names.NOT_TIME}|sex"
+            found = [name for name in found if not suggests(name, known)]
+            doubt = f"No column is named like a subject. Is it {found[0]!r}?" if found else None
+        subject = list(self.set("subject", found[:1], doubt))
+        if self.second is not None:
+            same = subject[0] if subject and subject[0] in self.second else None
+            self.set("event_subject", same or (shared[1] if shared else None))
+        return subject
+
+    def guess(self) -> Guess:
+        self._arm()
+        layout = self.set("layout", *self._layout())
+        getattr(self, f"_{layout}")()
+        self._death()
+        named, is_fixed = self.columns.named, self.columns.is_fixed
+        counts = named(names.BASELINE_COUNT, self.columns.is_count, is_fixed)
+        if self.pick("baseline_count", "the baseline count", counts):
+            lengths = named(names.BASELINE_DURATION, self.columns.is_number)
+            self.pick("baseline_duration", "its duration", lengths)
+        self._clock(layout)
+        return self.found
+
+    def _arm(self) -> None:
+        columns = self.columns
+        frame = columns.frame if self.second is None else self.first
+        found = self.free(Columns(frame).named(names.ARM, Columns(frame).can_be_arm), "arm")
+        found = found or self.free(columns.named(names.ARM, columns.can_be_arm), "arm")
+        text = [name for name in frame if frame[name].dtype.kind == "O"]
+        labelled = [
+            name
+            for name in self.free(text, "arm")
+            if Columns(frame).can_be_arm(name) and control_among(levels_of(frame[name])) is not None
+        ]
+        found = list(dict.fromkeys([*(n for n in found if n in labelled), *found, *labelled]))
+        rivals = [name for name in found[1:] if not columns.divide_alike(found[0], name)]
+        doubt = _competition([found[0], *rivals], "the arm") if rivals else None
+        if arm := self.set("arm", found[0] if found else None, doubt):
+            levels = levels_of((frame if arm in frame else columns.frame)[arm])
+            control = control_among(levels)
+            control = (
+                next((own for own in levels if own == 0), None) if control is None else control
+            )
+            doubt = f"No level of {arm!r} is named like a placebo or a control. Which is it?"
+            self.set("reference", control, doubt if control is None else None)
+
+    @cached_property
+    def numbered(self) -> list[str]:
+        """The largest family of columns such as "Event date 1" to "9", in the order of numbers."""
+        families: dict[str, list[tuple[int, str]]] = {}
+        for name in self.free(self.columns.frame.columns, "times"):
+            parts = re.fullmatch(r"(\D*)(\d+)(?:st|nd|rd|th)?(\D*)", str(name))
+            stem = f"{parts[1]} {parts[3]}".casefold() if parts else ""
+            values = self.columns.frame[name]
+            usable = self.columns.can_be_time(name) or values.isna().all()
+            if parts and usable and suggests(stem, names.NUMBERED):
+                families.setdefault(stem, []).append((int(parts[2]), name))
+        timed = [own for own in families.values() if self.columns.is_time(min(own)[1])]
+        timed.sort(key=len, reverse=True)
+        return [name for _, name in sorted(timed[0])] if timed else []
+
+    @cached_property
+    def statuses(self) -> list[str]:
+        """Those that mark several rows of a subject come first."""
+        columns = self.columns
+        but = f"{names.NOT_STATUS}|{names.DEATH}|{names.COUNT}|{names.TIME}"
+        found = columns.named(f"{names.STATUS}|{names.EVENT}", columns.is_coded, but=but)
+        found = [name for name in self.free(found, "event") if not self._is_about_death(name)]
+        return sorted(found, key=lambda name: columns.most_marks(name) <= 1)
+
+    def _is_about_death(self, name: str) -> bool:
+        """Whether its words are all of death or of its absence."""
+        values = self.columns.frame[name]
+        rest = set(levels_of(values)) - set(deaths := codes.death_words(values))
+        return bool(deaths) and all(suggests(str(word), names.NO_EVENT) for word in rest)
+
+    @cached_property
+    def counts(self) -> list[str]:
+        columns, but = self.columns, f"{names.EARLIER}|{names.DEATH}|{names.TIME}|{names.EXPOSURE}"
+        found = self.free(columns.named(names.COUNT, columns.is_count, but=but), "count")
+        if found or self.statuses:
+            return found
+        weak = f"{names.SOME_COUNT}|{names.EVENT}"
+        return self.free(columns.named(weak, columns.is_count, but=but), "count")
+
+    def _times(self, pattern: str, *tests: Any, but: str = "(?!)", role: str = "") -> list[str]:
+        but = f"{but}|{names.NOT_TIME}|{names.DEATH}|{names.BASELINE_DURATION}"
+        return self.free(self.columns.named(pattern, *tests, but=but), role)
+
+    def _varies(self, name: str) -> bool:
+        """Whether it can describe a row rather than a subject."""
+        if self.second is not None:
+            return name in self.second
+        return self.columns.one_row_each or not self.columns.is_fixed(name)
+
+    def _is_of_subject(self, name: str) -> bool:
+        return name in self.first if self.second is not None else self.columns.is_fixed(name)
+
+    def _event_times(self, role: str = "time") -> list[list[str]]:
+        """In tiers, from the plainest names."""
+        columns, but = self.columns, f"{names.FOLLOW_UP}|{names.EPISODE_END}|{names.COUNT}"
+        own = self._times(f"{names.EVENT}|{names.ONSET}", columns.is_time, but=but, role=role)
+        own = [
+            n
+            for n in own
+            if columns.is_date(n) or suggests(n, f"{names.TIME}|{names.ONSET}|\\w+(date|time|day)")
+        ]
+        own = [name for name in own if self.second is None or name in self.second]
+        tests, but = (columns.is_time, self._varies), f"{but}|{names.ORIGIN}"
+        general = self._times(names.TIME, *tests, but=but, role=role)
+        # A visit's number orders it; its day or date places it.
+        numbers = [name for name in general if suggests(name, r"^a?(visit|period)(n|num| no)?$")]
+        return [
+            [name for name in own if not suggests(name, names.STOP)],
+            [name for name in general if name not in numbers and not suggests(name, names.STOP)],
+            self._times(names.START, *tests, but=but, role=role),
+            self._times(names.STOP, *tests, but=but, role=role),
+            numbers,
+        ]
+
+    def _ends(self) -> list[list[str]]:
+        tests = self.columns.is_time, self._is_of_subject
+        but = f"{names.EPISODE_END}|{names.EVENT}"
+        return [
+            self._times(pattern, *tests, but=but, role="follow_up")
+            for pattern in (names.FOLLOW_UP, f"{names.STOP}|{names.EXPOSURE}")
+        ]
+
+    def _exposures(self) -> list[list[str]]:
+        return [
+            self._times(pattern, self.columns.is_number, role="exposure")
+            for pattern in (f"{names.FOLLOW_UP}|{names.EXPOSURE}", f"^({names.UNIT})$")
+        ]
+
+    def _bounds(self, role: str) -> list[str]:
+        pattern = names.START if role == "start" else names.STOP
+        tests = (self.columns.can_be_time,) + (self._varies,) * (role == "stop")
+        return self._times(pattern, *tests, role=role)
+
+    def _layout(self) -> tuple[str, str | None]:
+        columns, closed = self.columns, any(self._ends())
+        bounded = bool(self._bounds("start") and self._bounds("stop"))
+        flagged = [name for name in self.statuses if self._varies(name)]
+        is_pair = [re.sub(r"\D", "", str(name)) for name in self.numbered] == ["1", "2"]
+        wide = self.second is None and self.numbered and not (is_pair and bounded and flagged)
+        if wide and columns.one_row_each:
+            return "wide", None
+        if self.counts and not (flagged and not self._varies(self.counts[0])):
+            layout = self._layout_of_counts(bounded)
+            if flagged and not columns.one_row_each:
+                both = _competition([self.counts[0], flagged[0]], "the events")
+                return layout, f"{both} The first is a count, and the second a status."
+            if not (closed and any(self._event_times()[:1])):
+                return layout, None
+        if bounded and flagged and not (closed and self._event_times()[0]):
+            return "intervals", None
+        if self.second is not None and (closed or not flagged):
+            return "tables", None
+        if flagged and not closed and self._is_regular(flagged[0]):
+            self.counts = flagged
+            return self._layout_of_counts(False), None
+        return (
+            "log" if any(self._event_times()) and (closed or not bounded) else "intervals"
+        ), None
+
+    def _is_regular(self, flag: str) -> bool:
+        """Whether a flag answers "any event?" at visits. A log has one no for each subject."""
+        columns = self.columns
+        noes = (columns.frame[flag] == 0).sum() if columns.is_flag(flag) else 0
+        return bool(noes > 1.4 * columns.n_subjects and not suggests(flag, names.CENSORING))
+
+    def _layout_of_counts(self, bounded: bool) -> str:
+        columns, times = self.columns, [name for tier in self._event_times("stop") for name in tier]
+        if bounded:
+            return "panels"
+        lengths = [name for tier in self._exposures() for name in tier]
+        if columns.one_row_each or (lengths and suggests(lengths[0], f"{names.EXPOSURE}|\\w+s")):
+            return "counts"
+        if times and suggests(times[0], names.DAY):
+            steps = columns.frame[times[0]].groupby(columns.subject).diff().dropna()
+            day = pd.Timedelta(days=1) if columns.is_date(times[0]) else 1
+            if (steps == day).mean() > 0.5:
+                return "diary"
+        return "panels"
+
+    def _intervals(self) -> None:
+        self._status(self.statuses)
+        self.pick("stop", "the end of a row", self._bounds("stop"), *self._event_times("stop")[:2])
+        starts = self._bounds("start")
+        self.pick("start", "the start of a row", [*filter(self._varies, starts)], starts)
+
+    def _log(self) -> None:
+        self.pick("time", "the time of an event", *self._event_times())
+        end = self.pick("follow_up", "the end of follow-up", *self._ends())
+        # With an end of follow-up, a status that describes the subject is not that of its events.
+        self._status([name for name in self.statuses if not end or not self._ends_follow_up(name)])
+
+    def _ends_follow_up(self, name: str) -> bool:
+        columns = self.columns
+        timed = columns.frame[self.roles["time"]].notna() if self.roles["time"] else None
+        marks_times = columns.is_flag(name) and (columns.frame[name] == 1).equals(timed)
+        return columns.is_fixed(name) and not marks_times and not suggests(name, names.EVENT)
+
+    def _tables(self) -> None:
+        self.pick("time", "the time of an event", *self._event_times())
+        self.pick("follow_up", "the end of follow-up", *self._ends())
+        for name in filter(self._varies, self.statuses):
+            events, _, _ = codes.meanings(name, self.columns.frame[name])
+            if len(events) < len(levels_of(self.columns.frame[name])):
+                doubt = f"Column {name!r} suggests that some rows are not events. Which count?"
+                if self.set("where_column", name, doubt) == name:
+                    self.set("where_values", events)
+
+    def _wide(self) -> None:
+        frame, doubt = self.columns.frame, None
+        times = [name for name in self.numbered if frame[name].notna().any()]
+        alike = [
+            frame[n] for n in times if self.columns.is_date(n) == self.columns.is_date(times[0])
+        ]
+        if sum((b < a).sum() for a, b in pairwise(alike)) > 0.1 * sum(b.count() for b in alike[1:]):
+            doubt = (
+                f"The values of {times[0]!r} to {times[-1]!r} often fall along a row, as gaps or "
+                "counts do. Are they the times of events, from the start of follow-up?"
+            )
+        self.set("times", times, doubt)
+        self.pick("follow_up", "the end of follow-up", *self._ends())
+
+    def _panels(self) -> None:
+        self.pick("count", "the count", self.counts)
+        if self.pick(
+            "stop", "the time of a visit", self._bounds("stop"), *self._event_times("stop")
+        ):
+            self.pick("start", "the start of a row", [*filter(self._varies, self._bounds("start"))])
+
+    def _counts(self) -> None:
+        self.pick("count", "the count", self.counts)
+        self.pick("exposure", "the time at risk", *self._exposures())
+        if not self.columns.one_row_each:
+            self.pick("period", "the period", self.columns.named(names.PERIOD, self._varies))
+        if self.roles["exposure"] is None:
+            self.pick("follow_up", "the end of follow-up", *self._ends())
+
+    def _diary(self) -> None:
+        self.pick("count", "the count", self.counts, self.statuses)
+        self.pick("day", "the day", *self._event_times("day"))
+
+    def _status(self, candidates: list[str]) -> None:
+        columns = self.columns
+        if not (name := self.pick("event", "the event", candidates)):
+            return
+        events, deaths, doubt = codes.meanings(name, columns.frame[name])
+        once = columns.most_marks(name) <= 1 and len(columns.frame) > 1.2 * columns.n_subjects
+        if once and events != [0] and columns.n_subjects > 5 and "event" not in self.given:
+            never = (
+                f"Column {name!r} marks no subject twice, as a death would not. Is it the event?"
+            )
+            self.found.doubts.setdefault("event", never)
+        self.set("event_value", events, doubt)
+        self.set("death_value", deaths)
+
+    def _death(self) -> None:
+        columns, frame = self.columns, self.columns.frame
+        flags = columns.named(names.DEATH, columns.is_flag, but=f"{names.EARLIER}|cause")
+        words = [
+            n
+            for n in columns.named(f"{names.ENDING}|{names.DEATH}", columns.is_coded)
+            if codes.death_words(frame[n])
+        ]
+        words = [name for name in words if self.second is None or name in self.first]
+        dates = columns.named(names.DEATH, columns.is_time)
+        name = self.pick("terminal", "death", flags, words, dates)
+        if name and self.roles.get("death_value"):
+            # The status already has the deaths, or has a code that was only guessed to be them.
+            self.set("death_value", [])
+        if not name and not self.roles.get("death_value"):
+            spare = self.free(columns.named("^status$|^outcome$", columns.is_flag), "terminal")
+            if spare and (columns.most_marks(spare[0]) <= 1 or columns.is_fixed(spare[0])):
+                doubt = f"Column {spare[0]!r} can only describe the end of follow-up. Is 1 a death?"
+                name = self.set("terminal", spare[0], doubt)
+        if name and not columns.is_flag(name) and columns.is_coded(name):
+            deaths = codes.death_words(frame[name])
+            self.set(
+                "terminal_value", deaths, None if deaths else f"Which code of {name!r} is death?"
+            )
+
+    def _clock(self, layout: str) -> None:
+        """Where time starts, and what it counts."""
+        columns = self.columns
+        chosen = [self.roles.get(role) for role in _TIMES]
+        used = [n for own in chosen if own for n in (own if isinstance(own, list) else [own])]
+        if dated := any(map(columns.is_date, used)):
+            tests = columns.is_date, self._is_of_subject
+            tiers = [self._times(own, *tests, role="origin") for own in (names.ORIGIN, names.START)]
+            start = self.roles.get("start")
+            if not self.pick("origin", "the origin of time", *tiers) and start:
+                self.set("origin", start)
+        elif layout in ("log", "wide", "tables"):
+            pattern, tests = f"{names.ENTRY}|{names.START}", (columns.is_time, self._is_of_subject)
+            late = [n for n in self._times(pattern, *tests, role="entry") if columns.is_number(n)]
+            doubt = (
+                late and f"Is {late[0]!r} the time at which each subject came under observation?"
+            )
+            self.set("entry", late[0] if late else None, doubt or None)
+        words = {
+            unit
+            for unit in ("hours", "days", "weeks", "months", "years")
+            for name in used
+            if suggests(name, f"{unit}?" + "|a?(st|en)?dy|eosdy" * (unit == "days"))
+        }
+        if len(words) > 1 and not dated:
+            units = journal.joined(sorted(words))
+            self.set("unit", None, f"The columns of time speak of {units}. Are they in one unit?")
+        else:
+            self.set("unit", "days" if dated or layout == "diary" else next(iter(words), None))
+
+
+_COLUMNS = {
+    *_TIMES,
+    *[
+        "subject",
+        "arm",
+        "event",
+        "count",
+        "period",
+        "terminal",
+        "baseline_count",
+        "origin",
+        "entry",
+    ],
+}
+
+
+def _competition(columns: Sequence[str], what: str) -> str:
+    listed = journal.joined([repr(name) for name in columns[:4]])
+    return f"Columns {listed} could {'both' if len(columns) == 2 else 'all'} be {what}."

@@ -1,0 +1,79 @@
+"""Which of several sheets and files belong together."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from skrecur._analysis.guessing import names
+from skrecur._analysis.guessing.columns import Columns
+
+
+def subject_candidates(frame: pd.DataFrame) -> list[str]:
+    """The columns that are named like a subject; failing that, like any id."""
+    columns = Columns(frame)
+    tests = columns.can_be_subject, lambda name: not columns.numbers_rows(name)
+    return columns.named(names.SUBJECT, *tests) or columns.named(
+        names.SOME_ID, *tests, but=names.NOT_SUBJECT
+    )
+
+
+def link(subjects: pd.DataFrame, events: pd.DataFrame) -> tuple[str, str] | None:
+    """A column that names each row of the first table, and the one that refers to it."""
+    own = subject_candidates(subjects) or list(subjects.columns[:1])
+    for name in (name for name in own if subjects[name].is_unique):
+        others = [name] if name in events else subject_candidates(events) or events.columns[:1]
+        for other in others:
+            known = events[other].dropna().isin(subjects[name])
+            if len(known) and known.mean() > 0.5:
+                return name, other
+    return None
+
+
+def _describes_subjects(frame: pd.DataFrame) -> bool:
+    columns = Columns(frame)
+    return bool(
+        columns.named(names.ARM, columns.can_be_arm)
+        or columns.named(f"{names.FOLLOW_UP}|{names.ORIGIN}", columns.is_time)
+    )
+
+
+def _holds_events(frame: pd.DataFrame) -> bool:
+    columns = Columns(frame)
+    timed = columns.named(f"{names.ONSET}|{names.EVENT}|{names.TIME}|{names.STOP}", columns.is_time)
+    return bool(timed or columns.named(names.COUNT, columns.is_count))
+
+
+def choose_tables(
+    tables: Mapping[str, pd.DataFrame], latest: Sequence[str]
+) -> tuple[str, str | None, str | None]:
+    """The table, any table of its events, and any doubt. `latest` are those of the last file."""
+    pairs = [
+        (first, second)
+        for first, subjects in tables.items()
+        for second, events in tables.items()
+        if first != second and (first in latest or second in latest)
+        # A table that has the arms and the events by itself needs no other.
+        if _describes_subjects(subjects) and _holds_events(events)
+        if not (_describes_subjects(events) and _has_all(events)) and not _has_all(subjects)
+        if link(subjects, events)
+    ]
+    pairs = [pair for pair in pairs if set(pair) <= set(latest)] or pairs
+    if pairs:
+        doubt = "Several tables could go together. Are these the subjects and their events?"
+        return *pairs[-1 if len(latest) == 1 else 0], doubt if len(pairs) > 1 else None
+    whole = [name for name in latest if _holds_events(tables[name])] or list(latest)
+    doubt = "Several sheets hold data. Is this the one to analyse?"
+    return whole[0], None, doubt if len(whole) > 1 else None
+
+
+def _has_all(frame: pd.DataFrame) -> bool:
+    """Whether a table has both an outcome and the time at risk."""
+    columns = Columns(frame)
+    outcome = columns.named(
+        f"{names.EVENT}|{names.COUNT}|{names.ONSET}", columns.can_be_time, but=names.EARLIER
+    )
+    repeats = any(not frame[name].is_unique for name in subject_candidates(frame))
+    status = repeats and columns.named(names.STATUS, columns.is_coded)
+    closed = columns.named(f"{names.FOLLOW_UP}|{names.EXPOSURE}", columns.is_time)
+    flagged = any(columns.is_count(name) and (frame[name] == 0).any() for name in outcome)
+    return bool((outcome and closed) or (repeats and flagged) or (status and closed))

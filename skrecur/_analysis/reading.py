@@ -1,0 +1,216 @@
+"""From tables and roles to ``(X, y)``, with the code that does the same and what was noticed."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from skrecur._analysis.guessing.columns import levels_of
+from skrecur._analysis.guessing.names import CENSORING
+from skrecur._analysis.guessing.roles import joined
+from skrecur._analysis.recipe import LAYOUTS, Recipe, call, literal
+from skrecur._utils import frames
+from skrecur._utils.messages import counted, refuse, subjects
+from skrecur._utils.names import suggests
+from skrecur._utils.notes import LeftOutWarning, TableWarning, listening, remark, warn
+from skrecur._utils.typing import Array
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was made of the tables.
+
+    Attributes
+    ----------
+    code
+        Python that defines ``X`` and ``y``.
+    traps
+        Signs that a table does not mean what it was read to mean.
+    facts
+        What was left out or changed on request.
+    """
+
+    X: pd.DataFrame
+    y: Array
+    code: str
+    traps: list[str] = field(default_factory=list)
+    facts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def missing_roles(roles: Mapping[str, Any]) -> list[str]:
+    """Those that the layout cannot do without, and that have no value."""
+    layout = roles["layout"]
+    needed = ["subject"] * (layout != "counts" or "event_subject" in roles) + [*LAYOUTS[layout][1]]
+    if layout == "log" and roles.get("follow_up"):
+        needed.remove("event")
+    if layout == "counts" and roles.get("follow_up") and roles.get("origin"):
+        needed.remove("exposure")
+    needed += ["event_subject"] * ("event_subject" in roles)
+    absent = [role for role in needed if not roles.get(role)]
+    return absent + ["reference"] * bool(roles.get("arm") and roles.get("reference") is None)
+
+
+def read(
+    frame: pd.DataFrame, events: pd.DataFrame | None, roles: Mapping[str, Any], loading: str
+) -> Reading:
+    """`loading` must define ``frame``, and ``events`` if there is a second table."""
+    with listening() as notes:
+        X, y, lines = _Reader(frame, events, roles).read()
+    texts = {
+        kind: list(dict.fromkeys(note.text for note in notes if issubclass(note.category, kind)))
+        for kind in (TableWarning, LeftOutWarning, Warning)
+    }
+    traps, facts = texts[TableWarning], texts[LeftOutWarning]
+    others = [text for text in texts[Warning] if text not in traps + facts]
+    return Reading(X, y, "\n".join([loading, *lines]), traps, facts, others)
+
+
+class _Reader:
+    """Each step changes a copy of the table, and writes down the line that does the same."""
+
+    def __init__(
+        self, frame: pd.DataFrame, events: pd.DataFrame | None, roles: Mapping[str, Any]
+    ) -> None:
+        self.frame, self.events, self.lines = frame.copy(deep=False), events, list[str]()
+        self.roles = {k: v for k, v in roles.items() if v is not None and v != []}
+        self.layout = self.roles.pop("layout")
+
+    def read(self) -> tuple[pd.DataFrame, Array, list[str]]:
+        if self.events is not None:
+            self._link(self.events)
+        elif self.layout == "tables":
+            raise ValueError("This layout needs a second table, of the events.")
+        self._origin()
+        self._deaths()
+        self._codes()
+        roles, constructor = self.roles, LAYOUTS[self.layout][0]
+        listed = [roles.get("arm"), *roles.get("covariates", []), *roles.get("subgroups", [])]
+        roles["covariates"] = list(dict.fromkeys(filter(None, listed)))
+        if roles.get("where_column") and roles.get("where_values"):
+            roles["where"] = {roles["where_column"]: roles["where_values"]}
+        # The arm gets its order from the plan; and plain numbers are in their unit already.
+        unused = {"reference", "unit" if "origin" not in roles else "", "events"}
+        taken = inspect.signature(constructor).parameters.keys() - unused
+        options = {name: value for name, value in roles.items() if name in taken} | {"sort": True}
+        tables = {"frame": self.frame} | (
+            {"events": self.events} if self.layout == "tables" else {}
+        )
+        X, y = Recipe(self.layout, options).build(*tables.values())
+        self.lines += [
+            f"from skrecur.events import {constructor.__name__}",
+            f"X, y = {call(constructor.__name__, *tables, **options)}",
+        ]
+        if categories := {name: "category" for name in roles.get("categories", []) if name in X}:
+            X = X.astype(categories)
+            self.lines.append(f"X = X.astype({categories!r})")
+        return X, y, self.lines
+
+    def _link(self, events: pd.DataFrame) -> None:
+        subject, other = self.roles["subject"], self.roles["event_subject"]
+        if other != subject[0] and other not in subject:
+            events = events.drop(columns=subject[0], errors="ignore").rename(
+                columns={other: subject[0]}
+            )
+            self.lines.append(f"events[{subject[0]!r}] = events.pop({other!r})")
+        self.events = events
+        if self.layout == "tables":
+            return
+        keys, others = (
+            frames.factorize([frames.column(table, name).astype(str) for name in subject])
+            for table in (self.frame, events)
+        )
+        refuse(
+            keys[1][keys[0]][pd.Series(keys[0]).duplicated()],
+            "The first table has several rows",
+            "It must have one for each subject.",
+        )
+        refuse(
+            others[1][frames.positions(others[1], keys[1]) < 0],
+            "The first table has no row",
+            "Add it.",
+        )
+        if len(lost := keys[1][frames.positions(keys[1], others[1]) < 0]):
+            warn(
+                f"The second table has no row for {subjects(lost)}, who are left out.", TableWarning
+            )
+        own = [name for name in self.frame.columns if name in subject or name not in events]
+        self.frame = joined(self.frame, events, subject)
+        self.lines.append(f"frame = events.merge(frame[{own!r}], on={subject!r}, how='left')")
+
+    def _fresh(self, name: str) -> str:
+        return self._fresh(f"{name}_") if name in self.frame else name
+
+    def _origin(self) -> None:
+        roles, frame = self.roles, self.frame
+        origin = roles.get("origin") or roles.get("origin_date")
+        if origin is None:
+            return
+        roles["origin"] = origin
+        if origin == roles.get("start"):
+            roles["origin"] = name = self._fresh("first start")
+            frame[name] = frame.groupby(roles["subject"], observed=True)[origin].transform("min")
+            self.lines.append(
+                f"frame[{name!r}] = frame.groupby({roles['subject']!r}, observed=True)"
+                f"[{origin!r}].transform('min')"
+            )
+
+    def _deaths(self) -> None:
+        """Make a flag of a column of words or of times; and an exposure of two dates."""
+        roles, frame = self.roles, self.frame
+        if name := roles.get("terminal"):
+            values, flag = frames.column(frame, name), self._fresh("died")
+            if (codes := roles.pop("terminal_value", None)) is not None:
+                frame[flag], roles["terminal"] = values.isin(codes), flag
+                self.lines.append(f"frame[{flag!r}] = frame[{name!r}].isin({literal(codes)})")
+            elif values.dtype.kind == "M" or (values.dtype.kind in "iuf" and values.max() > 9):
+                self._death_times(name, flag)
+        if self.layout == "counts" and "exposure" not in roles:
+            end, origin, days = roles["follow_up"], roles["origin"], self._fresh("days")
+            if not all(n in frame and frame[n].dtype.kind == "M" for n in (end, origin)):
+                raise ValueError("Name the time at risk with exposure=, or two columns of dates.")
+            frame[days] = (frame[end] - frame[origin]).dt.days
+            self.lines.append(f"frame[{days!r}] = (frame[{end!r}] - frame[{origin!r}]).dt.days")
+            roles |= {"exposure": days, "input_unit": "days"}
+
+    def _death_times(self, name: str, flag: str) -> None:
+        roles, frame = self.roles, self.frame
+        end = next(roles[r] for r in ("follow_up", "stop", "time", "day", "exposure") if r in roles)
+        if (frame[name].dtype.kind == "M") != (frame[end].dtype.kind == "M"):
+            raise ValueError(
+                f"Column {name!r} is not in the terms of {end!r}, so it cannot be told who died "
+                "during follow-up. Give terminal= a column that is 1 for them."
+            )
+        frame[flag], roles["terminal"] = frame[name] <= frame[end], flag
+        self.lines.append(f"frame[{flag!r}] = frame[{name!r}] <= frame[{end!r}]")
+        if "follow_up" in roles and (early := frame[name] < frame[end]).any():
+            frame[end] = frame[end].mask(early, frame[name])
+            self.lines.append(
+                f"frame[{end!r}] = frame[{end!r}].mask(frame[{flag!r}], frame[{name!r}])"
+            )
+            rows = frame[early].drop_duplicates(roles.get("subject"))
+            remark(
+                f"Follow-up ends at death, before {end!r}, for {counted(len(rows), 'subject')}.",
+                LeftOutWarning,
+            )
+
+    def _codes(self) -> None:
+        """Every code that is neither an event nor a death is no event."""
+        roles = self.roles
+        if "event" not in roles:
+            return
+        codes = levels_of(frames.column(self.frame, roles["event"]))
+        deaths = [] if "terminal" in roles else roles.get("death_value", [])
+        events = roles.pop("event_value", [])
+        if not events and codes != [0]:
+            raise ValueError(
+                f"Say which codes of {roles['event']!r} are events, with event_value=."
+            )
+        roles |= {"terminal_value": deaths} if deaths else {}
+        # Left unsaid, a plain 0 and 1 is still checked for marking just the last rows.
+        plain = events == [1] and set(codes) <= {0, 1} and not suggests(roles["event"], CENSORING)
+        if events and not plain:
+            rest = [code for code in codes if code not in events + deaths]
+            roles |= {"event_value": events} | ({"censor_value": rest} if len(rest) > 1 else {})
