@@ -27,8 +27,8 @@ lint: $(VENV)/lint.installed
 docs: $(VENV)/docs.installed
 	$(BIN)/mkdocs build
 
-images: $(VENV)/docs.installed
-	$(BIN)/python tools/draw_docs.py
+images: $(VENV)/test.installed
+	$(BIN)/python -m tools.draw_docs
 
 check-install: $(VENV)/build.installed
 	$(ONE_THREAD) $(BIN)/python tools/check_install.py
@@ -75,7 +75,7 @@ EXTRAS_explorer := [explorer]
 EXTRAS_docs := [docs]
 EXTRAS_build := [build]
 EXTRAS_lint := [lint]
-EXTRAS_benchmark := [benchmark,explorer,bayes]
+EXTRAS_benchmark := [benchmark,explorer,browser,bayes]
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS_$*)"

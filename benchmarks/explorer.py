@@ -2,13 +2,16 @@
 
 import sys
 import time
+from importlib import import_module
 from statistics import median
 
+from playwright.sync_api import sync_playwright
 from streamlit.testing.v1 import AppTest
 
 from benchmarks.common import ROOT, duration, machine, publish, table
 from skrecur.events import to_frame
 from skrecur.simulate import make_trial
+from tests.explorer.serving import CHROMIUM, served
 
 # Every value is new to its page, so no cache can answer.
 SLIDERS = {
@@ -37,9 +40,27 @@ def reruns(page, label, values):
         yield timed(app)
 
 
+def first_pictures():
+    """Each page's first visit to a server that has just started."""
+    found = {}
+    with served() as address, sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=CHROMIUM)
+        for name in (
+            "home",
+            *(name for group in import_module("page_parts").PAGES.values() for name in group),
+        ):
+            with browser.new_page() as page:
+                start = time.perf_counter()
+                page.goto(address + f"page_{name}" * (name != "home"))
+                page.wait_for_selector(".vega-embed :is(g.role-mark, canvas)", state="attached")
+                found[name.replace("_", " ")] = f"{time.perf_counter() - start:.1f} s"
+                page.wait_for_selector("[data-test-script-state=notRunning]")
+    return found
+
+
 def main():
     sys.path.insert(0, str(ROOT / "explorer"))
-    rows = []
+    first, rows = first_pictures(), []
     for name, slider in SLIDERS.items():
         times = list(reruns(*slider))
         rows.append(
@@ -51,14 +72,15 @@ def main():
     app = opened("analyse")
     app.file_uploader[0].upload("large.csv", content)
     seconds = timed(app)
-    models = app.dataframe[-2].value
     publish(
         "benchmarks.md",
         "explorer",
         table(rows),
         f"An upload of 100,000 simulated subjects ({len(frame):,} rows, {len(content) / 1e6:.0f} "
-        f"MB) is read, drawn, fitted by {len(models)} models and cross-validated in "
-        f"{duration(seconds)}. The next rerun takes {duration(timed(app))}.",
+        f"MB) gives its finding and its charts in {duration(seconds)}. The next rerun takes "
+        f"{duration(timed(app))}.",
+        "From the request to the first picture, in a new headless Chromium with an empty cache:",
+        table([first]),
         machine("streamlit", "altair"),
     )
 

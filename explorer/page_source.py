@@ -42,8 +42,8 @@ BUNDLED: dict[str, tuple[str, dict[str, Any], str]] = {
     "Epilepsy": (
         "load_epilepsy",
         {"unit": "weeks"},
-        "A trial of progabide against placebo in 59 patients. Seizures were counted every two "
-        "weeks, and for eight weeks before the trial.",
+        "A trial of progabide against placebo in 59 patients. An event is a seizure. They were "
+        "counted every two weeks, and for eight weeks before the trial.",
     ),
     "Respiratory status": (
         "load_respiratory",

@@ -3,6 +3,10 @@
 import re
 from pathlib import Path
 
+from playwright.sync_api import sync_playwright
+
+from tests.explorer.serving import CHROMIUM, served
+
 DOCS = Path(__file__).parents[1] / "docs"
 EXAMPLE = re.compile(
     r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\((.*?)\))?", re.S
@@ -14,3 +18,13 @@ for page in sorted(DOCS.glob("*.md")):
         exec(code, names)
         if image:
             names.pop("chart").save(DOCS / image, scale_factor=1.3)
+
+
+with served() as address, sync_playwright() as driver:
+    window = driver.chromium.launch(executable_path=CHROMIUM).new_page(
+        viewport={"width": 1280, "height": 800}
+    )
+    window.goto(f"{address}page_analyse")
+    window.get_by_text("Download the code").wait_for()
+    window.wait_for_timeout(3000)
+    window.screenshot(path=DOCS / "images" / "explorer.png")

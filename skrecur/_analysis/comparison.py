@@ -38,7 +38,7 @@ def suitable_models(X: pd.DataFrame, y: Array) -> dict[str, Model]:
         models["Conditional"] = Model("ConditionalMixedPoisson") if on_grid else conditional
     models["Panel quasi-likelihood"] = Model("PanelQuasiLikelihood")
     models["Negative binomial"] = Model("MixedPoissonLikelihood")
-    if flat.is_panel and not flat.span_counts.all():
+    if flat.is_panel and on_grid and not flat.span_counts.all():
         models["Logistic GEE (odds)"] = Model(
             "GEELogisticIntervals", {"correlation": "exchangeable"}
         )

@@ -1,43 +1,30 @@
 """The explorer as the command starts it, in headless Chromium."""
 
 import os
-import shutil
-import socket
-import subprocess
-import sys
-import time
-from contextlib import suppress
 from urllib.parse import urlparse
-from urllib.request import urlopen
 
 import pandas as pd
 import pytest
 
 from skrecur import datasets
+from tests.explorer.serving import CHROMIUM, served
+from tests.helpers import CASES
 
 playwright = pytest.importorskip("playwright.sync_api")
-CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
 pytestmark = [
     pytest.mark.skipif(CHROMIUM is None and not os.environ.get("CI"), reason="needs Chromium"),
     pytest.mark.xdist_group("browser"),
     pytest.mark.slow,
 ]
 MARKS = ".vega-embed svg g.role-mark"
-WAIT = 120_000
+WAIT = 60_000
+RESULT = "rate ratio 0.74 (95% CI 0.46 to 1.20"
 
 
 @pytest.fixture(scope="module")
 def address():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "skrecur", "explore", "--no-browser", "--port", str(port)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
-        for _ in range(300):
-            with suppress(OSError), urlopen(f"http://localhost:{port}/_stcore/health"):
-                break
-            time.sleep(0.2)
-        yield f"http://localhost:{port}/"
-        server.terminate()
+    with served() as found:
+        yield found
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +65,8 @@ SHAPES = (
 @pytest.mark.parametrize(
     ("path", "slider", "key"),
     [
-        ("", "Dispersion", "ArrowRight"),
+        ("page_which_analysis", "Dispersion", "ArrowRight"),
+        ("page_deaths", "Its hazard ratio", "ArrowLeft"),
         ("page_visits", "Equally spaced visits", "ArrowLeft"),
         ("page_balance", "Its follow-up ends by", "Home"),
         ("page_measurement_error", "Reliability of the measurement", "ArrowRight"),
@@ -98,24 +86,91 @@ def test_charts_draw_and_a_slider_changes_them(page, address, path, slider, key)
     settled(page)
 
 
+def upload(page, address, *paths):
+    page.goto(address + "page_analyse")
+    page.locator("input[type=file]").set_input_files(paths)
+
+
+def choose(page, label, option):
+    page.wait_for_selector("[data-test-script-state=notRunning]")
+    page.get_by_role("combobox", name=label).click()
+    page.get_by_role("option", name=option, exact=True).click()
+
+
+def downloaded(page, what):
+    with page.expect_download() as download:
+        page.get_by_role("button", name=f"Download the {what}").click()
+    return download.value.path()
+
+
 def test_an_upload_is_analysed_and_its_text_stays_text(page, address, tmp_path):
     odd = "a<b>x</b> **y** :red[z] https://a.example"
     frame = datasets.load_rats().frame
-    frame["trt"] = frame["trt"].map({0: "!control", 1: odd})
+    frame["trt"] = frame["trt"].map({0: "control", 1: odd})
     frame.loc[len(frame)] = [99, odd, 1, 60, 60, 0]
     frame["id"] = odd + frame["id"].astype(str)
     frame.to_excel(tmp_path / "rats.xlsx", index=False)
-    page.goto(address + "page_analyse")
+    upload(page, address, tmp_path / "rats.xlsx")
+    page.get_by_text("rate ratio 0.45").wait_for()
     settled(page)
-    page.locator("input[type=file]").set_input_files(tmp_path / "rats.xlsx")
-    page.get_by_text("49 subjects,").wait_for()
-    settled(page)
-    assert page.get_by_text("49 subjects, 210 events").count() == 1
+    assert odd in page.get_by_text("rate ratio 0.45").inner_text().replace("\u2060", "")
     warning = page.locator("[data-testid=stAlertContentWarning]").first
     assert odd in warning.inner_text().replace("\u2060", "")
     assert warning.locator("a, b, strong").count() == 0
-    with page.expect_download() as download:
-        page.get_by_role("button", name="Download the results").click()
-    results = pd.read_csv(download.value.path())
+    assert page.locator(".stMain a[href*=example], .stMain b").count() == 0
+    results = pd.read_csv(downloaded(page, "results"))
     assert results["term"][0] == f"trt[{odd}]"
     assert results["ratio"][0] == pytest.approx(0.45, abs=0.01)
+
+
+def test_every_file_of_the_trial(page, address):
+    page.goto(address + "page_analyse")
+    for path in sorted((CASES / "trial").iterdir()):
+        playwright.expect(page.locator("input[type=file]")).to_have_count(1)
+        page.locator("input[type=file]").set_input_files(path)
+        if path.name == "arm_codes.csv":
+            page.get_by_text("is named like a placebo").wait_for()
+            choose(page, "Reference arm", "2")
+        elif path.name == "status_is_death.csv":
+            page.get_by_role("button", name="The roles are right").click()
+        page.get_by_text(f"Read from '{path.name}").wait_for()
+        result = "0.77 (95% CI 0.47 to 1.27" if path.name == "totals.csv" else RESULT
+        assert page.get_by_text(result).count() == 1, path.name
+        page.get_by_role("button", name="Back to the bundled").click()
+        page.get_by_text("gamma interferon").wait_for()
+        page.wait_for_selector("[data-test-script-state=notRunning]")
+
+
+def test_two_files_the_first_screen_and_the_report(page, address, tmp_path):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    for name, table in pd.read_excel(CASES / "trial" / "two_sheets.xlsx", None).items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    upload(page, address, tmp_path / "Events.csv", tmp_path / "Patients.csv")
+    page.get_by_text(RESULT).wait_for()
+    settled(page)
+    parts = (
+        page.get_by_text(RESULT),
+        page.locator(".stTable").first,
+        page.locator(".vega-embed").first,
+    )
+    ends = [box["y"] + box["height"] for box in (part.bounding_box() for part in parts)]
+    assert ends == sorted(ends) and ends[-1] <= 800
+    assert RESULT in downloaded(page, "report").read_text("utf-8")
+
+
+def test_an_upload_and_its_roles_survive_another_page_and_another_tab(page, browser, address):
+    upload(page, address, CASES / "trial" / "arm_codes.csv")
+    page.get_by_text("is named like a placebo").wait_for()
+    choose(page, "Reference arm", "2")
+    page.get_by_text(RESULT).wait_for()
+    with browser.new_page() as other:
+        other.set_default_timeout(WAIT)
+        upload(other, address, CASES / "trial" / "arm_codes.csv")
+        other.get_by_text("is named like a placebo").wait_for()
+        choose(other, "Reference arm", "1")
+        page.get_by_role("link", name="Balance").click()
+        other.get_by_text("rate ratio 1.35").wait_for()
+    page.get_by_text("follow-up is balanced").first.wait_for()
+    page.get_by_role("link", name="Analyse data").click()
+    page.get_by_text(RESULT).wait_for()
+    assert page.get_by_text("In use: arm_codes.csv").count() == 1

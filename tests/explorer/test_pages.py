@@ -1,48 +1,14 @@
-import sys
+"""The teaching pages, by the steps of the lesson."""
 
-import numpy as np
-import pandas as pd
-import pytest
-from numpy.testing import assert_allclose
+from tests.explorer.driving import MARKS, assert_drawn, figure, opened, text, widget
 
-from skrecur import datasets
-from tests.helpers import ROOT
-
-testing = pytest.importorskip("streamlit.testing.v1")
-EXPLORER = ROOT / "explorer"
-# Streamlit leaves its temporary folders for the interpreter to remove.
-pytestmark = [pytest.mark.filterwarnings("ignore::ResourceWarning"), pytest.mark.slow]
+pytestmark = MARKS
 
 
-@pytest.fixture(autouse=True)
-def pages_on_the_path(monkeypatch):
-    monkeypatch.syspath_prepend(EXPLORER)
-    # Streamlit leaves the page as the main module, which a process spawned later would run.
-    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])
-
-
-def opened(page):
-    app = testing.AppTest.from_file(str(EXPLORER / "app.py"), default_timeout=120).run()
-    return app.switch_page(f"page_{page}.py").run()
-
-
-def widget(widgets, label):
-    return next(w for w in widgets if w.label.startswith(label))
-
-
-def figure(app, label):
-    return float(widget(app.metric, label).value.rstrip("%").replace(",", ""))
-
-
-def assert_drawn(app):
-    assert not app.exception
-    assert not [error.value for error in app.error]
-    assert len(app.get("vega_lite_chart")) >= 2
-
-
-def uploaded(content, name="trial.csv"):
-    app = opened("analyse")
-    return app.file_uploader[0].upload(name, content).run()
+def test_home():
+    app = opened("home")
+    assert_drawn(app, 1)
+    assert app.header[0].value == "skrecur" and len(app.get("page_link")) == 8
 
 
 def test_which_analysis():
@@ -60,19 +26,21 @@ def test_which_analysis():
 
 def test_visits():
     app = opened("visits")
-    assert_drawn(widget(app.slider, "Equally").set_value(1).run())
+    assert_drawn(widget(app.slider, "Equally").set_value(1).run(), 4)
     assert figure(app, "Design effect") == 1.49
+    assert "Besides month 64, the best two visits are at months" in text(app.caption)
     widget(app.slider, "Month").set_value(32)
-    widget(app.selectbox, "Design").set_value("Bt*z")
-    assert_drawn(widget(app.selectbox, "Show").set_value("Where to put two visits").run())
+    assert_drawn(widget(app.selectbox, "Design").set_value("Bt*z").run(), 4)
     assert figure(app, "Efficiency, treatment") > 99
+    assert "Besides month 32 and 64" in text(app.caption)
 
 
 def test_balance():
     app = opened("balance")
-    assert figure(app, "Efficiency") > 99.9
+    assert text(app.info).count("follow-up is balanced") == 2
     assert_drawn(widget(app.slider, "Its follow-up").set_value(25).run())
-    assert figure(app, "Efficiency") < 90
+    cost = 100 / figure(app, "Efficiency") - 1
+    assert "is not balanced" in text(app.info) and f"costs {cost:.0%} more" in text(app.info)
 
 
 def test_balance_of_panel_data_from_the_analysis_page():
@@ -85,78 +53,43 @@ def test_balance_of_panel_data_from_the_analysis_page():
     assert figure(app, "Efficiency") < 50
 
 
+def test_deaths():
+    def below_1(app):
+        return [float(cell.split()[-1].rstrip(")")) < 1 for cell in app.table[0].value.iloc[:, 1]]
+
+    app = opened("deaths")
+    assert_drawn(app)
+    assert below_1(app) == [True, True, True, False, False]
+    assert not any(below_1(widget(app.slider, "Its hazard").set_value(1.0).run()))
+    assert_drawn(widget(app.slider, "Dispersion").set_value(0.0).run())
+
+
 def test_measurement_error():
     app = opened("measurement_error")
     assert_drawn(app)
-    assert abs(figure(app, "Corrected") + 0.5) < 0.1 < abs(figure(app, "Naive") + 0.5)
+    assert abs(figure(app, "Corrected") - 0.6) < 0.05 < abs(figure(app, "Naive") - 0.6)
+    assert_drawn(widget(app.slider, "Reliability").set_value(0.3).run())
+    assert figure(app, "Naive") > 0.82
     widget(app.slider, "Reliability").set_value(1.0).run()
     assert figure(app, "Corrected") == figure(app, "Naive")
 
 
 def test_diaries():
     app = opened("diaries")
-    assert_drawn(app)
-    assert figure(app, "Separate") > figure(app, "Truth") + 1 > figure(app, "Joint")
+    assert_drawn(app, 3)
+    assert figure(app, "Separate") > figure(app, "Truth") + 30 > figure(app, "Joint") + 20
     gap = figure(app, "Separate") - figure(app, "Joint")
-    app.select_slider[0].set_value(0.0).run()
+    app.toggle[0].set_value(True)
+    assert_drawn(app.select_slider[0].set_value(0.0).run(), 4)
     assert abs(figure(app, "Separate") - figure(app, "Joint")) < gap / 3
 
 
-def test_simulation():
+def test_simulation_waits_to_be_asked():
     app = opened("simulation")
     for design in app.radio[0].options:
-        app.radio[0].set_value(design)
+        assert_drawn(app.radio[0].set_value(design).run(), 1)
+        assert "Press Simulate" in text(app.info)
         app.select_slider[0].set_value(100)
-        assert_drawn(app.button[0].click().run())
+        assert_drawn(app.button[0].click().run(), 4)
         power, size, _ = app.session_state["study"]
         assert (power.summary["rejection"] > size.summary["rejection"]).all()
-
-
-def assert_the_code_gives_the_same_numbers(app):
-    names = {}
-    exec(app.code[0].value, names)
-    scores, shown = app.dataframe[-2].value, app.dataframe[-1].value
-    summaries = pd.concat([model.summary() for model in names["models"].values()])
-    assert_allclose(summaries[["coef", "se"]], shown[["coef", "se"]])
-    assert_allclose(list(names["scores"].values()), np.ravel(scores), atol=5e-4)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_every_bundled_study_and_its_code():
-    app = opened("analyse")
-    for study in widget(app.selectbox, "Or a bundled").options:
-        assert_drawn(widget(app.selectbox, "Or a bundled").set_value(study).run())
-        assert_the_code_gives_the_same_numbers(app)
-
-
-def test_an_upload_with_odd_names_and_its_code(tmp_path, monkeypatch):
-    odd = """age"'); print(1) # **a.b** <b>"""
-    frame = datasets.load_cgd().frame.rename(columns={"age": odd, "id": " Patient ID"})
-    frame["status"] = frame["status"].map({0: "left", 1: "ill"})
-    content = frame.to_csv(index=False, sep=";", decimal=",").encode("utf-16")
-    app = uploaded(content, "it's.csv")
-    assert "unexplained status codes" in app.error[0].value
-    widget(app.multiselect, "Codes of an event").select("ill")
-    assert_drawn(widget(app.multiselect, "Covariates").select(odd).run())
-    assert app.dataframe[-1].value["coef"][:2].tolist() == pytest.approx(
-        [-1.122182284, -0.030467403]
-    )
-    (tmp_path / "it's.csv").write_bytes(content)
-    monkeypatch.chdir(tmp_path)
-    assert_the_code_gives_the_same_numbers(app)
-
-
-@pytest.mark.parametrize(
-    ("content", "sentence"),
-    [
-        (b"", "empty"),
-        (b"PK\x03\x04 broken", "cannot be read as Excel"),
-        (b"a,b\n1,2\n", "Choose a column for"),
-        (b"id,start,stop,event\n**x**,5,1,0\n", r"\*\*x\*\*"),
-        (b"id,start,stop,event\n1,0,1,0\n2,0,1,0\n", "no events"),
-    ],
-)
-def test_bad_input_is_a_sentence(content, sentence):
-    app = uploaded(content)
-    assert not app.exception
-    assert sentence in app.error[0].value

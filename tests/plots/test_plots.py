@@ -16,6 +16,7 @@ from skrecur import (
     plots,
 )
 from skrecur.events import to_panels
+from skrecur.model_selection import cross_evaluate
 from skrecur.simulate import make_biomarker_trial, make_diary, make_trial, run_study
 
 ODD = "a.b[0] 'x' <i>: \\"
@@ -60,6 +61,9 @@ def charts(subjects):
         "efficiency": plots.panel_efficiency(plan, "arm[treatment]", "male"),
         "placement": plots.visit_placement(plan),
         "power": plots.power_curves({ODD: partial(design.power, "marginal", **trial)}, 800),
+        "calibration": plots.calibration(
+            cross_evaluate(AndersenGillRate(), X, y, 2), time_unit=ODD
+        ),
         "study": plots.study_results(study, target=0.05),
     }
 
@@ -73,7 +77,7 @@ def test_charts_of_large_data_are_light_and_keep_user_text_out_of_field_names():
 
 
 def test_contours_lie_on_their_levels_and_are_labelled():
-    lines, labels = (layer.data for layer in plots.efficiency_contours().layer)
+    lines, labels, _ = (layer.data for layer in plots.efficiency_contours().layer)
     trial = {
         "control_mean": 4 * lines["x"],
         "baseline_mean": 4 * (1 - lines["x"]),
@@ -100,3 +104,19 @@ def test_forest_shows_the_summary():
         plots.forest({"a": table, "b": table * np.nan})
     with pytest.raises(ValueError, match="8 groups"):
         plots.event_timelines(y, pd.Series(y["subject"]))
+
+
+def test_timelines_hold_the_subjects_with_the_most_events():
+    y = make_trial(500, dispersion=2, random_state=0)[1]
+    events = plots.event_timelines(y, max_subjects=30).layer[1].data
+    shown = events.groupby("subject")["events"].sum()
+    assert shown.nlargest(6).tolist() == sorted(y["count"], reverse=True)[:6]
+
+
+def test_the_marked_visits_are_the_best_and_the_contours_are_labelled():
+    plan = design.PanelDesign.preset("Bz_b")
+    lines, labels, _, diamond, _ = (layer.data for layer in plots.visit_placement(plan).layer)
+    assert_allclose(diamond[["x", "y"]].iloc[0], plan.best_visits(3)[:2])
+    assert labels["level"].nunique() >= 4
+    kept = plan.replace(visits=lines[["x", "y"]].to_numpy()).timing_kept()
+    assert_allclose(kept, lines["level"].str.rstrip("%").astype(float) / 100, atol=0.02)

@@ -3,19 +3,17 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
 from skrecur._analysis.guessing import codes, names
+from skrecur._analysis.guessing.candidates import TIMES, Candidates
 from skrecur._analysis.guessing.columns import Columns, control_among, levels_of
 from skrecur._analysis.guessing.tables import link, subject_candidates
 from skrecur._utils import journal
 from skrecur._utils.names import suggests
-
-_TIMES = ("start", "stop", "time", "times", "follow_up", "exposure", "day")
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ def joined(subjects: pd.DataFrame, rows: pd.DataFrame, subject: Sequence[str]) -
     return rows.merge(subjects[own].drop_duplicates(subject), on=list(subject), how="left")
 
 
-class _Guesser:
+class _Guesser(Candidates):
     def __init__(
         self, frame: pd.DataFrame, events: pd.DataFrame | None, given: Mapping[str, Any]
     ) -> None:
@@ -70,12 +68,6 @@ class _Guesser:
         if doubt and role not in self.given:
             self.found.doubts[role] = doubt
         return self.roles[role]
-
-    def free(self, candidates: Sequence[str], role: str = "") -> list[str]:
-        """Those that have no other role."""
-        used = [v for r, v in {**self.roles, **self.given}.items() if r in _COLUMNS and r != role]
-        taken = {name for own in used for name in (own if isinstance(own, list) else [own])}
-        return [name for name in dict.fromkeys(candidates) if name not in taken]
 
     def pick(self, role: str, what: str, *tiers: Sequence[str]) -> Any:
         """The first of the best candidates, with a doubt if another of them differs from it."""
@@ -141,124 +133,29 @@ class _Guesser:
             doubt = f"No level of {arm!r} is named like a placebo or a control. Which is it?"
             self.set("reference", control, doubt if control is None else None)
 
-    @cached_property
-    def numbered(self) -> list[str]:
-        """The largest family of columns such as "Event date 1" to "9", in the order of numbers."""
-        families: dict[str, list[tuple[int, str]]] = {}
-        for name in self.free(self.columns.frame.columns, "times"):
-            parts = re.fullmatch(r"(\D*)(\d+)(?:st|nd|rd|th)?(\D*)", str(name))
-            stem = f"{parts[1]} {parts[3]}".casefold() if parts else ""
-            values = self.columns.frame[name]
-            usable = self.columns.can_be_time(name) or values.isna().all()
-            if parts and usable and suggests(stem, names.NUMBERED):
-                families.setdefault(stem, []).append((int(parts[2]), name))
-        timed = [own for own in families.values() if self.columns.is_time(min(own)[1])]
-        timed.sort(key=len, reverse=True)
-        return [name for _, name in sorted(timed[0])] if timed else []
-
-    @cached_property
-    def statuses(self) -> list[str]:
-        """Those that mark several rows of a subject come first."""
-        columns = self.columns
-        but = f"{names.NOT_STATUS}|{names.DEATH}|{names.COUNT}|{names.TIME}"
-        found = columns.named(f"{names.STATUS}|{names.EVENT}", columns.is_coded, but=but)
-        found = [name for name in self.free(found, "event") if not self._is_about_death(name)]
-        return sorted(found, key=lambda name: columns.most_marks(name) <= 1)
-
-    def _is_about_death(self, name: str) -> bool:
-        """Whether its words are all of death or of its absence."""
-        values = self.columns.frame[name]
-        rest = set(levels_of(values)) - set(deaths := codes.death_words(values))
-        return bool(deaths) and all(suggests(str(word), names.NO_EVENT) for word in rest)
-
-    @cached_property
-    def counts(self) -> list[str]:
-        columns, but = self.columns, f"{names.EARLIER}|{names.DEATH}|{names.TIME}|{names.EXPOSURE}"
-        found = self.free(columns.named(names.COUNT, columns.is_count, but=but), "count")
-        if found or self.statuses:
-            return found
-        weak = f"{names.SOME_COUNT}|{names.EVENT}"
-        return self.free(columns.named(weak, columns.is_count, but=but), "count")
-
-    def _times(self, pattern: str, *tests: Any, but: str = "(?!)", role: str = "") -> list[str]:
-        but = f"{but}|{names.NOT_TIME}|{names.DEATH}|{names.BASELINE_DURATION}"
-        return self.free(self.columns.named(pattern, *tests, but=but), role)
-
-    def _varies(self, name: str) -> bool:
-        """Whether it can describe a row rather than a subject."""
-        if self.second is not None:
-            return name in self.second
-        return self.columns.one_row_each or not self.columns.is_fixed(name)
-
-    def _is_of_subject(self, name: str) -> bool:
-        return name in self.first if self.second is not None else self.columns.is_fixed(name)
-
-    def _event_times(self, role: str = "time") -> list[list[str]]:
-        """In tiers, from the plainest names."""
-        columns, but = self.columns, f"{names.FOLLOW_UP}|{names.EPISODE_END}|{names.COUNT}"
-        own = self._times(f"{names.EVENT}|{names.ONSET}", columns.is_time, but=but, role=role)
-        own = [
-            n
-            for n in own
-            if columns.is_date(n) or suggests(n, f"{names.TIME}|{names.ONSET}|\\w+(date|time|day)")
-        ]
-        own = [name for name in own if self.second is None or name in self.second]
-        tests, but = (columns.is_time, self._varies), f"{but}|{names.ORIGIN}"
-        general = self._times(names.TIME, *tests, but=but, role=role)
-        # A visit's number orders it; its day or date places it.
-        numbers = [name for name in general if suggests(name, r"^a?(visit|period)(n|num| no)?$")]
-        return [
-            [name for name in own if not suggests(name, names.STOP)],
-            [name for name in general if name not in numbers and not suggests(name, names.STOP)],
-            self._times(names.START, *tests, but=but, role=role),
-            self._times(names.STOP, *tests, but=but, role=role),
-            numbers,
-        ]
-
-    def _ends(self) -> list[list[str]]:
-        tests = self.columns.is_time, self._is_of_subject
-        but = f"{names.EPISODE_END}|{names.EVENT}"
-        return [
-            self._times(pattern, *tests, but=but, role="follow_up")
-            for pattern in (names.FOLLOW_UP, f"{names.STOP}|{names.EXPOSURE}")
-        ]
-
-    def _exposures(self) -> list[list[str]]:
-        return [
-            self._times(pattern, self.columns.is_number, role="exposure")
-            for pattern in (f"{names.FOLLOW_UP}|{names.EXPOSURE}", f"^({names.UNIT})$")
-        ]
-
-    def _bounds(self, role: str) -> list[str]:
-        pattern = names.START if role == "start" else names.STOP
-        tests = (self.columns.can_be_time,) + (self._varies,) * (role == "stop")
-        return self._times(pattern, *tests, role=role)
-
     def _layout(self) -> tuple[str, str | None]:
-        columns, closed = self.columns, any(self._ends())
-        bounded = bool(self._bounds("start") and self._bounds("stop"))
-        flagged = [name for name in self.statuses if self._varies(name)]
+        columns, closed = self.columns, any(self.ends())
+        bounded = bool(self.bounds("start") and self.bounds("stop"))
+        flagged = [name for name in self.statuses if self.varies(name)]
         is_pair = [re.sub(r"\D", "", str(name)) for name in self.numbered] == ["1", "2"]
         wide = self.second is None and self.numbered and not (is_pair and bounded and flagged)
         if wide and columns.one_row_each:
             return "wide", None
-        if self.counts and not (flagged and not self._varies(self.counts[0])):
+        if self.counts and not (flagged and not self.varies(self.counts[0])):
             layout = self._layout_of_counts(bounded)
             if flagged and not columns.one_row_each:
                 both = _competition([self.counts[0], flagged[0]], "the events")
                 return layout, f"{both} The first is a count, and the second a status."
-            if not (closed and any(self._event_times()[:1])):
+            if not (closed and any(self.event_times()[:1])):
                 return layout, None
-        if bounded and flagged and not (closed and self._event_times()[0]):
+        if bounded and flagged and not (closed and self.event_times()[0]):
             return "intervals", None
         if self.second is not None and (closed or not flagged):
             return "tables", None
         if flagged and not closed and self._is_regular(flagged[0]):
             self.counts = flagged
             return self._layout_of_counts(False), None
-        return (
-            "log" if any(self._event_times()) and (closed or not bounded) else "intervals"
-        ), None
+        return ("log" if any(self.event_times()) and (closed or not bounded) else "intervals"), None
 
     def _is_regular(self, flag: str) -> bool:
         """Whether a flag answers "any event?" at visits. A log has one no for each subject."""
@@ -267,10 +164,10 @@ class _Guesser:
         return bool(noes > 1.4 * columns.n_subjects and not suggests(flag, names.CENSORING))
 
     def _layout_of_counts(self, bounded: bool) -> str:
-        columns, times = self.columns, [name for tier in self._event_times("stop") for name in tier]
+        columns, times = self.columns, [name for tier in self.event_times("stop") for name in tier]
         if bounded:
             return "panels"
-        lengths = [name for tier in self._exposures() for name in tier]
+        lengths = [name for tier in self.exposures() for name in tier]
         if columns.one_row_each or (lengths and suggests(lengths[0], f"{names.EXPOSURE}|\\w+s")):
             return "counts"
         if times and suggests(times[0], names.DAY):
@@ -282,13 +179,13 @@ class _Guesser:
 
     def _intervals(self) -> None:
         self._status(self.statuses)
-        self.pick("stop", "the end of a row", self._bounds("stop"), *self._event_times("stop")[:2])
-        starts = self._bounds("start")
-        self.pick("start", "the start of a row", [*filter(self._varies, starts)], starts)
+        self.pick("stop", "the end of a row", self.bounds("stop"), *self.event_times("stop")[:2])
+        starts = self.bounds("start")
+        self.pick("start", "the start of a row", [*filter(self.varies, starts)], starts)
 
     def _log(self) -> None:
-        self.pick("time", "the time of an event", *self._event_times())
-        end = self.pick("follow_up", "the end of follow-up", *self._ends())
+        self.pick("time", "the time of an event", *self.event_times())
+        end = self.pick("follow_up", "the end of follow-up", *self.ends())
         # With an end of follow-up, a status that describes the subject is not that of its events.
         self._status([name for name in self.statuses if not end or not self._ends_follow_up(name)])
 
@@ -299,9 +196,9 @@ class _Guesser:
         return columns.is_fixed(name) and not marks_times and not suggests(name, names.EVENT)
 
     def _tables(self) -> None:
-        self.pick("time", "the time of an event", *self._event_times())
-        self.pick("follow_up", "the end of follow-up", *self._ends())
-        for name in filter(self._varies, self.statuses):
+        self.pick("time", "the time of an event", *self.event_times())
+        self.pick("follow_up", "the end of follow-up", *self.ends())
+        for name in filter(self.varies, self.statuses):
             events, _, _ = codes.meanings(name, self.columns.frame[name])
             if len(events) < len(levels_of(self.columns.frame[name])):
                 doubt = f"Column {name!r} suggests that some rows are not events. Which count?"
@@ -320,26 +217,24 @@ class _Guesser:
                 "counts do. Are they the times of events, from the start of follow-up?"
             )
         self.set("times", times, doubt)
-        self.pick("follow_up", "the end of follow-up", *self._ends())
+        self.pick("follow_up", "the end of follow-up", *self.ends())
 
     def _panels(self) -> None:
         self.pick("count", "the count", self.counts)
-        if self.pick(
-            "stop", "the time of a visit", self._bounds("stop"), *self._event_times("stop")
-        ):
-            self.pick("start", "the start of a row", [*filter(self._varies, self._bounds("start"))])
+        if self.pick("stop", "the time of a visit", self.bounds("stop"), *self.event_times("stop")):
+            self.pick("start", "the start of a row", [*filter(self.varies, self.bounds("start"))])
 
     def _counts(self) -> None:
         self.pick("count", "the count", self.counts)
-        self.pick("exposure", "the time at risk", *self._exposures())
+        self.pick("exposure", "the time at risk", *self.exposures())
         if not self.columns.one_row_each:
-            self.pick("period", "the period", self.columns.named(names.PERIOD, self._varies))
+            self.pick("period", "the period", self.columns.named(names.PERIOD, self.varies))
         if self.roles["exposure"] is None:
-            self.pick("follow_up", "the end of follow-up", *self._ends())
+            self.pick("follow_up", "the end of follow-up", *self.ends())
 
     def _diary(self) -> None:
         self.pick("count", "the count", self.counts, self.statuses)
-        self.pick("day", "the day", *self._event_times("day"))
+        self.pick("day", "the day", *self.event_times("day"))
 
     def _status(self, candidates: list[str]) -> None:
         columns = self.columns
@@ -383,17 +278,17 @@ class _Guesser:
     def _clock(self, layout: str) -> None:
         """Where time starts, and what it counts."""
         columns = self.columns
-        chosen = [self.roles.get(role) for role in _TIMES]
+        chosen = [self.roles.get(role) for role in TIMES]
         used = [n for own in chosen if own for n in (own if isinstance(own, list) else [own])]
         if dated := any(map(columns.is_date, used)):
-            tests = columns.is_date, self._is_of_subject
-            tiers = [self._times(own, *tests, role="origin") for own in (names.ORIGIN, names.START)]
+            tests = columns.is_date, self.is_of_subject
+            tiers = [self.times(own, *tests, role="origin") for own in (names.ORIGIN, names.START)]
             start = self.roles.get("start")
             if not self.pick("origin", "the origin of time", *tiers) and start:
                 self.set("origin", start)
         elif layout in ("log", "wide", "tables"):
-            pattern, tests = f"{names.ENTRY}|{names.START}", (columns.is_time, self._is_of_subject)
-            late = [n for n in self._times(pattern, *tests, role="entry") if columns.is_number(n)]
+            pattern, tests = f"{names.ENTRY}|{names.START}", (columns.is_time, self.is_of_subject)
+            late = [n for n in self.times(pattern, *tests, role="entry") if columns.is_number(n)]
             doubt = (
                 late and f"Is {late[0]!r} the time at which each subject came under observation?"
             )
@@ -409,22 +304,6 @@ class _Guesser:
             self.set("unit", None, f"The columns of time speak of {units}. Are they in one unit?")
         else:
             self.set("unit", "days" if dated or layout == "diary" else next(iter(words), None))
-
-
-_COLUMNS = {
-    *_TIMES,
-    *[
-        "subject",
-        "arm",
-        "event",
-        "count",
-        "period",
-        "terminal",
-        "baseline_count",
-        "origin",
-        "entry",
-    ],
-}
 
 
 def _competition(columns: Sequence[str], what: str) -> str:

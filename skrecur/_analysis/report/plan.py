@@ -88,8 +88,6 @@ class Plan:
             suitable.pop("Conditional", None)
         if not flat.is_panel and not flat.rows.event_type.any():
             suitable["Shared frailty"] = skrecur.SharedFrailty()
-        if not on_grid:
-            suitable.pop("Logistic GEE (odds)", None)
         if flat.is_panel and len(flat.spans.row) <= len(flat.labels):
             suitable = {
                 n: suitable[n] for n in ("Negative binomial", "Conditional") if n in suitable

@@ -1,0 +1,35 @@
+"""Run the pages without a browser."""
+
+import re
+
+import pytest
+
+from tests.helpers import ROOT
+
+testing = pytest.importorskip("streamlit.testing.v1")
+# Streamlit leaves its temporary folders for the interpreter to remove.
+MARKS = [pytest.mark.filterwarnings("ignore::ResourceWarning"), pytest.mark.slow]
+
+
+def opened(page):
+    app = testing.AppTest.from_file(str(ROOT / "explorer" / "app.py"), default_timeout=120).run()
+    return app.switch_page(f"page_{page}.py").run()
+
+
+def widget(widgets, label):
+    return next(w for w in widgets if w.label.startswith(label))
+
+
+def figure(app, label):
+    return float(widget(app.metric, label).value.rstrip("%").replace(",", ""))
+
+
+def text(elements):
+    """What a reader sees of some Markdown."""
+    return re.sub(r"\\(.)|\u2060", r"\1", " ".join(element.value for element in elements))
+
+
+def assert_drawn(app, charts=2):
+    assert not app.exception
+    assert not [error.value for error in app.error]
+    assert len(app.get("vega_lite_chart")) >= charts

@@ -1,0 +1,165 @@
+"""The page "Analyse data"."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skrecur import datasets
+from tests.explorer.driving import MARKS, assert_drawn, opened, text, widget
+from tests.helpers import CASES
+
+pytestmark = MARKS
+
+
+def uploaded(content, name="trial.csv"):
+    app = opened("analyse")
+    return app.file_uploader[0].upload(name, content).run()
+
+
+def case(name, folder="trial"):
+    return uploaded((CASES / folder / name).read_bytes(), name)
+
+
+def finding(app):
+    found = [own for own in app.markdown if own.value.startswith(("**Over", "**Against"))]
+    return text(found)
+
+
+def accepted(app):
+    return widget(app.button, "The roles are right").click().run()
+
+
+def assert_the_code_gives_the_same_numbers(app):
+    names, analysis = {}, app.session_state["data"][1]
+    exec(app.code[0].value, names)
+    summaries = pd.concat([model.summary() for model in names["models"].values()])
+    assert_allclose(summaries[["coef", "se"]], analysis.coefficients[["coef", "se"]])
+    if analysis.arm:
+        assert_allclose(names["means"], analysis.means)
+    return names
+
+
+def assert_is_written_for_the_page(app):
+    tables = " ".join(table.value.to_csv() for place, table in enumerate(app.table) if place != 1)
+    assert not re.search(r"\b0\.000\b|intercept|nan\b", tables)
+    messages = [text([own]) for own in (*app.warning, *app.error)]
+    assert len(set(messages)) == len(messages)
+    assert not [own for own in messages if re.search(r"\w=|from_\w|\bof X\b|constructor", own)]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_bundled_study_and_its_code():
+    app = opened("analyse")
+    for study in widget(app.selectbox, "Or a bundled").options:
+        assert_drawn(widget(app.selectbox, "Or a bundled").set_value(study).run())
+        assert finding(app) and "An event is" in text(app.caption)
+        assert_is_written_for_the_page(app)
+        assert_the_code_gives_the_same_numbers(app)
+
+
+def test_scores_subgroups_and_bands():
+    app = opened("analyse")
+    widget(app.multiselect, "Subgroups").select("sex")
+    widget(app.selectbox, "Set the robust band").set_value("lifelines")
+    app.session_state["tab"] = "Prediction"
+    assert_drawn(app.run(), 6)
+    names = assert_the_code_gives_the_same_numbers(app)
+    assert app.table[-1].value["D²"].tolist() == [f"{s.d2:.2f}" for s in names["scores"].values()]
+    assert len(names["within"]) == 2
+
+
+def test_it_asks_before_it_fits():
+    app = case("status_is_death.csv")
+    assert not finding(app) and "could both be the event" in text(app.warning)
+    assert "rate ratio 0.74 (95% CI 0.46 to 1.20" in finding(accepted(app))
+
+    app = case("arm_codes.csv")
+    assert not finding(app) and not [own for own in app.button if "analyse" in own.label]
+    widget(app.selectbox, "Reference arm").set_value(2).run()
+    assert "with arm = 2 (the reference): rate ratio 0.74" in finding(app)
+
+    app = case("running_totals.csv", "tables")
+    widget(app.selectbox, "Reference arm").set_value("A").run()
+    assert not finding(app) and "tick “Counts are running totals”" in text(app.warning)
+    widget(app.checkbox, "Counts are running").check().run()
+    assert app.table[0].value["Events"].tolist() == ["45", "24", "69"]
+
+
+def test_incomplete_subjects_are_left_out_on_request_and_counted():
+    app = case("missing_age.csv")
+    widget(app.multiselect, "Adjust for").select("age").run()
+    assert "tick “Leave out incomplete subjects”" in text(app.error)
+    assert_drawn(widget(app.checkbox, "Leave out incomplete").check().run())
+    assert "Left out 1 subject" in text(app.caption)
+    assert app.table[0].value["Subjects"].iloc[-1] == "79"
+
+
+def irregular_visits(arms):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(range(60), 3), "n events": rng.poisson(2, 180)})
+    frame["day"] = rng.integers(20, 90, (60, 3)).cumsum(axis=1).ravel()
+    frame["centre"] = frame["id"] % 3
+    return frame.assign(**({"arm": np.where(frame["id"] % 2, "drug", "sham")} if arms else {}))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "frame",
+    [
+        irregular_visits(True),
+        irregular_visits(False),
+        pd.read_csv(CASES / "trial" / "totals.csv"),
+        pd.read_csv(CASES / "trial" / "totals.csv").drop(columns="Arm"),
+        pd.read_csv(CASES / "trial" / "clean.csv").query("id in (119, 107, 173)"),
+        pd.read_csv(CASES / "trial" / "clean.csv")
+        .query("id in (119, 107, 148)")
+        .drop(columns="arm"),
+    ],
+    ids=["visits", "visits, no arm", "totals", "totals, no arm", "three", "three, no arm"],
+)
+def test_pictures_and_code_for_sparse_data(frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("trial.csv", index=False)
+    app = uploaded((tmp_path / "trial.csv").read_bytes())
+    if "centre" in frame:
+        widget(app.multiselect, "Adjust for").select("centre").run()
+        widget(app.multiselect, "Treat as categories").select("centre").run()
+        assert "centre[2]" in app.session_state["data"][1].coefficients["term"].tolist()
+    app.session_state["tab"] = "Prediction"
+    assert_drawn(app.run())
+    assert_is_written_for_the_page(app)
+    assert_the_code_gives_the_same_numbers(app)
+
+
+def test_an_upload_with_odd_names_and_its_code(tmp_path, monkeypatch):
+    odd = """age"'); print(1) # **a.b** <b>"""
+    frame = datasets.load_cgd().frame.rename(columns={"age": odd, "id": " Patient ID"})
+    frame["status"] = frame["status"].map({0: "left", 1: "ill"})
+    content = frame.to_csv(index=False, sep=";", decimal=",").encode("utf-16")
+    app = accepted(uploaded(content, "it's.csv"))
+    assert_drawn(widget(app.multiselect, "Adjust for").select(odd).run())
+    assert f"adjusted for {odd}" in finding(app)
+    (tmp_path / "it's.csv").write_bytes(content)
+    monkeypatch.chdir(tmp_path)
+    model = assert_the_code_gives_the_same_numbers(app)["model"]
+    assert model.coef_ == pytest.approx([-1.122182284, -0.030467403])
+
+
+@pytest.mark.parametrize(
+    ("content", "sentence"),
+    [
+        (b"", "empty"),
+        (b"PK\x03\x04 broken", "cannot be read as Excel"),
+        (b"a,b\n1,2\n", "Choose the “Subject”"),
+        (b"id,start,stop,event\n**x**,5,1,0\nb,0,2,1\n", "'**x**'"),
+        (b"id,start,stop,event\n1,0,1,0\n2,0,1,0\n", "no events"),
+    ],
+)
+def test_bad_input_is_a_sentence(content, sentence):
+    app = uploaded(content)
+    assert not app.exception and not finding(app)
+    assert sentence in text([*app.error, *app.warning])
+    assert_is_written_for_the_page(app)
