@@ -11,6 +11,8 @@ STYLE = """<style>
 [data-testid=stSidebarNavLink] {line-height: 1.5; margin: 0}
 [data-testid=stNavSectionHeader] {line-height: 1.5; margin: 0.3rem 0 0}
 [data-testid=stSidebarNavSeparator] {padding-bottom: 0.4rem}
+.stVegaLiteChart {overflow-x: auto}
+.stTable td {min-width: 4.5rem}
 </style>"""
 
 st.set_page_config(page_title="skrecur", layout="wide")

@@ -15,7 +15,7 @@ st.write(
     "as long. skrecur compares how often such events happen, with intervals that allow for both."
 )
 y = from_times(TIMES, ENDS, terminal=DIED)
-title = "Five made-up patients: a line is time under observation, ● an infection, ✖ a death"
+title = "A line is a patient; ● an infection; ✖ a death"
 show(plots.event_timelines(y, time_unit="months").properties(title=title), 130)
 for group, pages in PAGES.items():
     st.caption(group or "Your own study")

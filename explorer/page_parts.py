@@ -100,7 +100,7 @@ def figures(values: dict[str, str]) -> None:
     """A row of headline numbers."""
     row = st.container(horizontal=True)
     for label, value in values.items():
-        row.metric(plain(label), value, width=210)
+        row.metric(plain(label), value, width=200)
 
 
 def side_by_side(number: int = 2) -> list[Any]:
