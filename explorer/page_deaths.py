@@ -24,7 +24,9 @@ curves, ratios, died = st.cache_resource(max_entries=20)(with_deaths)(ratio, haz
 figures({f"Died, {arm}": f"{share:.0%}" for arm, share in died.items()})
 show(ratio_rows(pd.concat({"drug": ratios}).swaplevel(), list(died.index), ratio))
 st.caption(f"The green line is the drug's true effect on a given patient's rate, {ratio:.2f}.")
-for place, chart in zip(side_by_side(), plots.events_and_survival(curves, time_unit="years").hconcat, strict=True):
+for place, chart in zip(
+    side_by_side(), plots.events_and_survival(curves, time_unit="years").hconcat, strict=True
+):
     with place:
         show(chart, 200)
 rows = [[name, row["question"], *ratio_cells(row)] for name, row in ratios.iterrows()]

@@ -3,10 +3,8 @@
 import sys
 from collections.abc import Callable
 from importlib import import_module
+from types import ModuleType
 from typing import Any
-
-import numpy as np
-from sklearn.exceptions import NotFittedError
 
 # Format version 1 names its classes by these modules.
 _MOVED = {
@@ -37,16 +35,28 @@ _MOVED = {
 }
 
 
+class _Moved(ModuleType):
+    """Stands under a module's old name, and imports the module once a class is asked of it."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(
+            import_module(f"skrecur.{_MOVED[self.__name__.removeprefix('skrecur.')]}"), name
+        )
+
+
 def register_moved_modules() -> None:
     """Let pickle find each moved module under its old name."""
-    for old, new in _MOVED.items():
-        sys.modules[f"skrecur.{old}"] = import_module(f"skrecur.{new}")
+    for old in _MOVED:
+        sys.modules[f"skrecur.{old}"] = _Moved(f"skrecur.{old}")
 
 
 def kept(estimator: object, name: str) -> Any:
     """A fitted attribute that earlier releases did not keep."""
     if name not in vars(estimator):
-        raise NotFittedError(
+        # `import skrecur` loads this module, and should not wait for scikit-learn.
+        raise import_module("sklearn.exceptions").NotFittedError(
             f"This {type(estimator).__name__} was fitted by an earlier release of skrecur, which "
             "did not keep what is needed here. Refit it."
         )
@@ -63,6 +73,6 @@ def with_lives(state: dict[str, Any], lives: Callable[..., Any]) -> dict[str, An
     if "_followed" not in state:
         return state
     problem, (row, start, stop) = state["_problem"], state.pop("_followed")
-    died = np.isin(row, state.pop("_deaths").row)
+    died = import_module("numpy").isin(row, state.pop("_deaths").row)
     parts = problem.weight, problem.stratum, problem.clusters.of_row
     return state | {"_lives": lives(start, stop, died, *parts)}

@@ -90,6 +90,13 @@ def test_the_tests_mirror_the_package():
 
 @pytest.mark.slow
 def test_importing_loads_no_extra():
-    code = "import sys, skrecur.cli, skrecur.plots, skrecur.metrics; print(*sys.modules)"
+    code = "import sys, skrecur.cli._report; from skrecur import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"streamlit", "lifelines", "numpyro", "jax", "openpyxl", "dask"} & set(loaded)
+
+
+@pytest.mark.slow
+def test_help_loads_no_library_and_parts_are_still_attributes():
+    code = "import sys, skrecur.cli; print(*sys.modules); skrecur.events.from_intervals"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "pandas", "sklearn"} & set(loaded)

@@ -15,13 +15,15 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy import special
 
 from skrecur._inference.hypothesis import ChiSquareTest, restricted_score_test
-from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows
+from skrecur._inference.linear import gram, independent_columns, inverse, scale_rows, solve
 from skrecur._inference.sandwich import Clusters, influence, unit_weight
 from skrecur._inference.solver import Solution, Solved, dispersion_roots, newton, nonnegative_root
 from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
 
 _LARGEST_COUNT = 10_000_000
+# A dispersion this many standard errors above 0 has no rival there.
+_CLEAR = 6.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class Cells:
 
     def total(self, values: Array, factor: Array | None = None) -> Array:
         """Sum over one copy of each subject, optionally with a factor on each cell."""
+        if self.subjects.are_rows:
+            return values if factor is None else scale_rows(factor, values)
         return scale_rows(self._share, self.subjects.total(values, factor))
 
     @cached_property
@@ -72,6 +76,12 @@ class Cells:
     def subject_weight(self) -> Array:
         """Each subject's weight, over all its copies."""
         return self.subjects.total(self.weight * self.leads)
+
+    @cached_property
+    def log_factorials(self) -> float:
+        """The part of a log likelihood that no parameter enters."""
+        many = np.flatnonzero(self.count > 1)
+        return float(self.weight[many] @ special.gammaln(self.count[many] + 1))
 
     @cached_property
     def unit_weight(self) -> float:
@@ -133,6 +143,9 @@ class MixedPoisson:
     def _information(self, subject_frailty: Array) -> Array:
         cells = self.cells
         weight = cells.weight * self.mean * subject_frailty[cells.subjects.of_row]
+        if cells.subjects.are_rows and np.isfinite(self.dispersion):
+            # With one cell to a subject, the two parts below are one sum.
+            return gram(self.multiplier, weight / self._spread, self.design)
         within = gram(self.multiplier, weight, self.design)
         if not self._trust:
             return within
@@ -160,7 +173,8 @@ class MixedPoisson:
     def by_dispersion(self) -> Array:
         """The derivative of the equations in a positive dispersion."""
         excess = (self.cells.subject_count - self.subject_mean) / self._spread
-        return -(excess / self.cells._share) @ self._pooled
+        cells, by_subject = self.cells, excess / self._spread
+        return -(cells.weight * self.mean * by_subject[cells.subjects.of_row]) @ self.multiplier
 
     @cached_property
     def objective(self) -> float:
@@ -172,7 +186,7 @@ class MixedPoisson:
             shared = mean
         else:
             shared = (count + 1 / self.dispersion) * np.log1p(self.dispersion * mean)
-        own = cells.weight @ special.xlogy(cells.count, self.mean)
+        own = (cells.weight * cells.count) @ np.log(np.maximum(self.mean, 1e-320))
         return float(own - cells.subject_weight @ shared)
 
     def cluster_scores(self) -> Array:
@@ -214,8 +228,18 @@ class MixedPoisson:
         else:
             rising = np.append(0.0, np.cumsum(np.log1p(self.dispersion * np.arange(count.max()))))
             shared = rising[count.round().astype(np.intp)]
-        constant = cells.subject_weight @ shared - cells.weight @ special.gammaln(cells.count + 1)
-        return self.objective + float(constant)
+        return self.objective + float(cells.subject_weight @ shared) - cells.log_factorials
+
+
+class _WithDispersion:
+    """The likelihood in the coefficients and the log of the dispersion together."""
+
+    def __init__(self, state: MixedPoisson) -> None:
+        weight, dispersion = state.cells.subject_weight, state.dispersion
+        first, second = (dispersion**n * (weight @ state.dispersion_derivative(n)) for n in (1, 2))
+        mixed = -dispersion * state.by_dispersion
+        self.objective, self.score = state.log_likelihood(), np.append(state.score, first)
+        self.information = np.block([[state.information, mixed[:, None]], [mixed, -first - second]])
 
 
 def _log_ratio_derivative(value: Array, order: int) -> Array:
@@ -226,7 +250,8 @@ def _log_ratio_derivative(value: Array, order: int) -> Array:
     result = (1 / (1 + large) - np.log1p(large) / large) / large
     if order == 2:
         result = -(1 / (1 + large) ** 2 + 2 * result) / large
-    return np.where(small, polyval(np.where(small, value, 0.0), series), result)
+    result[small] = polyval(value[small], series)
+    return result
 
 
 class LogLinearFit:
@@ -248,7 +273,7 @@ class LogLinearFit:
         start = MixedPoisson(cells, offset, design, dispersion or 0.0)
         size = np.diag(gram(design, cells.weight * offset * start.frailty))
         self.kept = independent_columns(start.information, size)
-        self.design = design[:, self.kept]
+        self.design = design if self.kept.all() else design[:, self.kept]
         self.solution = self.solve(np.zeros(self.kept.sum()), None, dispersion)
         self.state = self.solution.state
 
@@ -259,15 +284,48 @@ class LogLinearFit:
         if dispersion is None:
             return self._profile(start, free)
         return newton(
-            lambda value: MixedPoisson(
-                self.cells, self.offset * np.exp(self.design @ value), self.design, dispersion
-            ),
+            lambda value: self._at(value, dispersion),
             start,
-            reach=np.abs(self.design).max(axis=0),
+            reach=self._reach,
             size=float(self.cells.weight @ self.cells.count),
             free=free,
             **self.options,
         )
+
+    @cached_property
+    def _reach(self) -> Array:
+        return np.array([np.abs(column).max() for column in self.design.T])
+
+    def _at(self, value: Array, dispersion: float) -> MixedPoisson:
+        mean = self.offset * np.exp(self.design @ value)
+        return MixedPoisson(self.cells, mean, self.design, dispersion)
+
+    def _together(self, start: Array, free: Array | None) -> Solution[MixedPoisson] | None:
+        """The quick way to a clear dispersion: Newton's method in everything. None if it fails."""
+        cells, plain = self.cells, self._at(start, 0.0)
+        index, value = np.arange(len(start)) if free is None else np.flatnonzero(free), start.copy()
+        value[index] += solve(plain.information[np.ix_(index, index)], plain.score[index])
+        if cells.has_outlier or not np.abs(value - start) @ self._reach < 20:
+            return None
+        mean, count = self._at(value, 0.0).subject_mean, cells.subject_count
+        moment = (
+            cells.subject_weight @ ((count - mean) ** 2 - count) / (cells.subject_weight @ mean**2)
+        )
+        if not moment * np.sqrt(mean @ mean / 2) > _CLEAR:
+            return None
+        found = newton(
+            lambda own: _WithDispersion(self._at(own[:-1], float(np.exp(own[-1])))),
+            np.append(value, np.log(moment)),
+            reach=np.append(self._reach, 10.0),
+            size=float(cells.weight @ cells.count),
+            free=None if free is None else np.append(free, True),
+            max_iter=10,
+            tol=1e-9,
+            longest_move=10.0,
+        )
+        if (found.infinite | found.unsettled).any() or found.state.information[-1, -1] <= 0:
+            return None
+        return self.solve(found.value[:-1], free, float(np.exp(found.value[-1])))
 
     def _profile(self, start: Array, free: Array | None) -> Solution[MixedPoisson]:
         if self.cells.subject_count.max() > _LARGEST_COUNT:
@@ -275,6 +333,8 @@ class LogLinearFit:
                 f"A subject has more than {_LARGEST_COUNT:,} events, too many for this "
                 "likelihood. Use PanelQuasiLikelihood(baseline='constant')."
             )
+        if (quick := self._together(start, free)) is not None:
+            return quick
         warm = start
 
         def slope(dispersion: float) -> float:

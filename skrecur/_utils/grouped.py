@@ -5,12 +5,34 @@ import pandas as pd
 
 from skrecur._utils.typing import Array
 
+# From this many values on, a radix sort repays its passes.
+_MANY = 4000
+
 
 def pairs(group: Array | int, value: Array) -> Array:
     """Keys that sort and search by group, then by value: NumPy orders complex numbers so."""
     keys = np.empty(np.broadcast(group, value).shape, dtype=complex)
     keys.real, keys.imag = group, value
     return keys
+
+
+def argsort(values: Array) -> Array:
+    """Indices that sort finite values. Ties fall in no particular order."""
+    if len(values) < _MANY or not 0 < (span := np.ptp(values)) < np.inf:
+        return np.argsort(values)
+    # NumPy sorts 16 bits in linear time, and is quick to finish what two such passes leave.
+    keys = ((values - values.min()) * ((2**32 - 2) / span)).astype(np.uint32)
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    order = order[np.argsort((keys >> 16).astype(np.uint16)[order], kind="stable")]
+    ordered = values[order]
+    return (
+        order[np.argsort(ordered, kind="stable")] if (ordered[1:] < ordered[:-1]).any() else order
+    )
+
+
+def within_groups(group: Array, order: Array) -> Array:
+    """An order sorted by group, and otherwise left as it is. Groups are numbered from 0."""
+    return order[np.argsort(group.astype(np.min_scalar_type(group.max()))[order], kind="stable")]
 
 
 def order_by(group: Array, value: Array) -> Array:
@@ -20,8 +42,8 @@ def order_by(group: Array, value: Array) -> Array:
         return np.arange(len(group))
     # Two plain sorts are several times quicker than np.lexsort.
     rank = np.empty(len(value), dtype=np.int64)
-    rank[np.argsort(value)] = np.arange(len(value))
-    return np.argsort(group.astype(np.int64) * len(value) + rank)
+    rank[argsort(value)] = np.arange(len(value))
+    return argsort(group.astype(np.int64) * len(value) + rank)
 
 
 def opens(group: Array) -> Array:
@@ -73,6 +95,8 @@ def running_totals(group: Array, values: Array) -> Array:
     """Cumulative sums that restart in each sorted group, so no group costs another its digits."""
     if values.size == 0 or group[0] == group[-1]:
         return np.cumsum(values, axis=0)
+    if len(starts := np.flatnonzero(opens(group))) <= 32:
+        return np.concatenate([own.cumsum(axis=0) for own in np.split(values, starts[1:])])
     sums = pd.DataFrame(values).groupby(group, sort=False).cumsum()
     return np.array(sums).reshape(values.shape)
 

@@ -1,4 +1,4 @@
-"""The command line: ``skrecur fit`` and ``skrecur explore``."""
+"""The command line: ``skrecur fit``, ``skrecur report`` and ``skrecur explore``."""
 
 from skrecur.cli._main import main
 

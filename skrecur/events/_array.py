@@ -26,6 +26,8 @@ _PLAIN = {
 _EXACT = ("times", "gaps")
 _PANEL = ("visits", "counts")
 
+_MANY_ROWS, _SMALL_SIZE = 2000, 12
+
 _HAND_EDITED = (
     "Do not edit y by hand: use skrecur.events.censor_at, or rebuild it from the source table."
 )
@@ -61,7 +63,7 @@ def pack_exact(rows: Rows, spans: Spans, events: Events) -> Array:
     gaps = spans.complement(rows.start, rows.stop)
     y = _plain_array(rows, _EXACT)
     y["count"] = np.bincount(events.row, minlength=len(rows))
-    y["times"] = _tuples(events.time.tolist(), y["count"])
+    y["times"] = _tuples(events.time, y["count"])
     bounds = list(zip(gaps.start.tolist(), gaps.stop.tolist(), strict=True))
     y["gaps"] = _tuples(bounds, np.bincount(gaps.row, minlength=len(rows)))
     return y
@@ -76,7 +78,7 @@ def pack_panels(rows: Rows, panels: Spans, counts: Array, severe: Array | None =
     fields = {"counts": counts} | ({} if severe is None else {"severe": severe})
     y = _plain_array(rows, ("visits", *fields))
     y["count"] = grouped.totals(panels.row, np.nan_to_num(counts), len(rows))
-    y["visits"] = _tuples(visit[order].tolist(), sizes)
+    y["visits"] = _tuples(visit[order], sizes)
     for name, values in fields.items():
         # None rather than NaN, so that equal arrays compare equal.
         stored = np.full(len(row), None)
@@ -94,12 +96,21 @@ def _plain_array(rows: Rows, ragged: tuple[str, ...]) -> Array:
     return y
 
 
-def _tuples(values: list[Any], sizes: Array) -> Array:
+def _tuples(values: list[Any] | Array, sizes: Array) -> Array:
     result = np.empty(len(sizes), dtype=object)
     result.fill(())
+    if isinstance(values, np.ndarray) and len(sizes) > _MANY_ROWS:
+        # NumPy makes a tuple of a record at once, so rows of each small size are viewed as records.
+        starts = np.cumsum(sizes) - sizes
+        for size in range(1, _SMALL_SIZE + 1):
+            rows = np.flatnonzero(sizes == size)
+            block = values[starts[rows, None] + np.arange(size)]
+            result[rows] = block.view([("", values.dtype)] * size)[:, 0].astype(object)
+        values, sizes = values[np.repeat(sizes > _SMALL_SIZE, sizes)], sizes * (sizes > _SMALL_SIZE)
     filled = np.flatnonzero(sizes)
     ends = np.cumsum(sizes[filled]).tolist()
-    pieces = map(tuple(values).__getitem__, map(slice, [0, *ends], ends))
+    items = tuple(values.tolist() if isinstance(values, np.ndarray) else values)
+    pieces = map(items.__getitem__, map(slice, [0, *ends], ends))
     result[filled] = np.fromiter(pieces, dtype=object, count=len(filled))
     return result
 
@@ -107,6 +118,8 @@ def _tuples(values: list[Any], sizes: Array) -> Array:
 def _unravel(field: Array, dtype: Any = float) -> tuple[Array, Array]:
     """The row and the value of every item in a ragged field."""
     items = field.tolist()
+    if not any(map(len, items)):
+        return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=dtype)
     sizes = np.fromiter(map(len, items), dtype=np.intp, count=len(items))
     values = np.fromiter(chain.from_iterable(items), dtype=dtype, count=sizes.sum())
     return np.repeat(np.arange(len(items)), sizes), values
@@ -244,8 +257,8 @@ def _flatten_exact(y: Array, rows: Rows) -> Histories:
     gaps = Spans(gap_row, bounds[:, 0], bounds[:, 1])
     row, time = _unravel(y["times"])
     for owner, lower, upper in (gaps, (row, time, time)):
-        inside = (lower >= rows.start[owner]) & (upper <= rows.stop[owner])
-        inside &= upper > rows.start[owner]
+        start = rows.start[owner]
+        inside = (lower >= start) & (upper > start) & (upper <= rows.stop[owner])
         refuse(rows.subject[owner[~inside]], "y has times outside the follow-up", _HAND_EDITED)
     spans = gaps.complement(rows.start, rows.stop)
     return Histories(rows, spans, Events(row, time, np.ones(len(row))))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice
 from skrecur._utils.typing import Array
 
@@ -97,13 +98,21 @@ def _tolerance(times: Array, lowest: float, highest: float, precision: float = _
 
 def snap(*times: Array, precision: float = _PRECISION) -> list[Array]:
     """Give times that differ only by rounding one value: the smallest of them, or zero."""
-    ordered = np.sort(np.concatenate(times))
+    parts = list(times)
+    if len(parts) == 2 and len(parts[0]) == len(parts[1]) > 1000:
+        # Most starts are the stop before them, or the first start again, and need no second look.
+        starts, stops = parts
+        parts[0] = np.append(
+            starts[0], starts[1:][(starts[1:] != stops[:-1]) & (starts[1:] != starts[0])]
+        )
+    ordered = np.concatenate(parts)
     if not len(ordered):
         return list(times)
+    ordered = ordered[grouped.argsort(ordered)]
     noise = 1e-14 * max(ordered[-1], -ordered[0])
-    steps = np.diff(ordered)
-    tolerance = _tolerance(ordered[1:], ordered[0], ordered[-1], precision)
-    close = np.flatnonzero((steps > 0) & (steps <= tolerance))
+    steps, limits = np.diff(ordered), (ordered[0], ordered[-1], precision)
+    close = np.flatnonzero((steps > 0) & (steps <= _tolerance(ordered[[0, -1]], *limits).max()))
+    close = close[steps[close] <= _tolerance(ordered[close + 1], *limits)]
     results = [np.where(np.abs(values) <= noise, 0.0, values) for values in times]
     if not len(close):
         return results
@@ -111,10 +120,14 @@ def snap(*times: Array, precision: float = _PRECISION) -> list[Array]:
     chain_start = np.append(True, lower[1:] != upper[:-1])
     target = lower[chain_start][np.cumsum(chain_start) - 1]
     target[np.abs(target) <= noise] = 0.0
-    moved = pd.Index(upper)
+    # Few values move, so their last bits pick out those that are worth looking up.
+    marked = np.zeros(2**16, dtype=bool)
+    marked[upper.view(np.int64).astype(np.uint16)] = True
     for values in results:
-        index = moved.get_indexer(values)
-        values[index >= 0] = target[index[index >= 0]]
+        maybe = np.flatnonzero(marked[values.view(np.int64).astype(np.uint16)])
+        index = np.searchsorted(upper, values[maybe]).clip(max=len(upper) - 1)
+        found = upper[index] == values[maybe]
+        values[maybe[found]] = target[index[found]]
     return results
 
 

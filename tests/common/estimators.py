@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import PoissonRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import skrecur
 from skrecur.events import from_diary, from_times
@@ -43,7 +45,11 @@ ESTIMATORS = {
     "shared frailty": Entry(skrecur.SharedFrailty()),
     "boosting": Entry(skrecur.FlexibleRate(), infers=False),
     "any regressor": Entry(
-        skrecur.FlexibleRate(PoissonRegressor(alpha=0.01, solver="newton-cholesky", tol=1e-10)),
+        skrecur.FlexibleRate(
+            make_pipeline(
+                StandardScaler(), PoissonRegressor(alpha=0.01, solver="newton-cholesky", tol=1e-10)
+            )
+        ),
         infers=False,
     ),
     "ghosh-lin": Entry(skrecur.MeanCumulativeFunction("ghosh-lin"), "groups"),

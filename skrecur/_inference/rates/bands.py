@@ -17,6 +17,8 @@ from skrecur._inference.rates.steps import Steps
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 
+_LIKE_SIZE = 1e3
+
 
 @dataclass(frozen=True)
 class Band:
@@ -39,11 +41,13 @@ class Band:
         # Parameters beyond the fit's own do not move the baseline.
         padding = (0, 0), (0, design.shape[1] - self.drift.shape[1])
         for index, share in self.steps.knots(stratum, times):
-            baseline, cross = self.baseline[index], self.cross[index]
-            drift = np.pad(self.drift[index], padding)
-            variance = np.outer((turned * design).sum(axis=1), baseline**2)
-            variance += 2 * baseline * (design @ cross.T - turned @ drift.T)
-            variance += self.own[index] + ((drift @ self.covariance - 2 * cross) * drift).sum(1)
+            variance = self.own[index]
+            if design.shape[1]:
+                baseline, cross = self.baseline[index], self.cross[index]
+                drift = np.pad(self.drift[index], padding)
+                variance = variance + ((drift @ self.covariance - 2 * cross) * drift).sum(1)
+                variance = variance + np.outer((turned * design).sum(axis=1), baseline**2)
+                variance += 2 * baseline * (design @ cross.T - turned @ drift.T)
             result += share * np.sqrt(np.where(index < 0, 0.0, np.maximum(variance, 0.0)))
         return result
 
@@ -60,8 +64,11 @@ def robust_band(
 ) -> Band:
     """The sandwich, given each row's cluster, each cluster's influences and a factor on A."""
     baseline, drift = _baseline_and_drift(state, steps)
-    cross = baseline_covariance(state, steps, scale_rows(factor, influences[cluster]))
-    own = _squared_influences(state, cluster, factor)
+    cross = np.zeros((len(baseline), 0))
+    if influences.size:
+        cross = baseline_covariance(state, steps, scale_rows(factor, influences[cluster]))
+    own = _squares_by_steps(state, steps, cluster, factor)
+    own = _squared_influences(state, cluster, factor) if own is None else own
     return Band(steps, baseline, drift, own, cross, influences.T @ influences)
 
 
@@ -77,8 +84,45 @@ def baseline_covariance(state: PartialLikelihood, steps: Steps, values: Array) -
 
 
 def _baseline_and_drift(state: PartialLikelihood, steps: Steps) -> tuple[Array, Array]:
-    drift = state.sets.to_bins(scale_rows(state.jump, state.mean))
-    return steps.cumulate(state.sets.to_bins(state.jump)), steps.cumulate(drift)
+    baseline = steps.cumulate(state.sets.to_bins(state.jump))
+    if not len(state.coef):
+        return baseline, np.zeros((len(baseline), 0))
+    return baseline, steps.cumulate(state.sets.to_bins(scale_rows(state.jump, state.mean)))
+
+
+def _squares_by_steps(
+    state: PartialLikelihood, steps: Steps, cluster: Array, factor: Array
+) -> Array | None:
+    """The sum of A(t)² from its increments, if each cluster is one span of like size; else None.
+
+    At a point, an A with an event jumps, and each A at risk falls by its rate times `fall`. So the
+    increment needs the A of those with events, and the risk set's sums of rate × A and rate².
+    """
+    sets, timeline = state.sets, state.sets.timeline
+    rate, size = state.risk * factor, len(timeline)
+    single = np.array_equal(timeline.span_row, cluster) and np.all(np.diff(cluster) == 1)
+    if sets.efron or not single or rate.max() > _LIKE_SIZE * rate.min():
+        return None
+    events, point = timeline.events, timeline.event_point
+    row, fall, first, after = events.row, state.jump / state.at_risk, timeline.first, timeline.after
+    clock = steps.cumulate(fall)
+    # Before its first event an A is minus its rate times the clock, counted from its entry.
+    entry = rate * np.append(clock - fall, 0.0)[first] * (after > first)
+    jump = (sets.row_weight * factor)[row] * events.number / state.at_risk[point]
+    passed = np.cumsum(jump)
+    ends = np.append(0.0, passed)[np.append(0, np.bincount(row, minlength=len(rate)).cumsum())]
+    middle = passed - jump / 2 + (entry - ends[:-1])[row] - rate[row] * clock[point]
+    by_events = np.bincount(point, 2 * jump * middle, size)
+    # The risk set's sum of rate × (A + rate × clock) changes only at events, entries and exits.
+    changes = np.bincount(point + 1, rate[row] * jump, size + 1)
+    changes += np.bincount(first, rate * entry, size + 1)
+    changes -= np.bincount(after, rate * (entry + np.diff(ends)), size + 1)
+    squares = sets.sums(rate**2, state.depth)
+    pull = np.cumsum(changes[:-1]) - squares * (clock - fall / 2)
+    own = steps.cumulate(by_events - 2 * fall * pull)
+    # Where the sum is small beside its parts, too few digits are left.
+    parts = steps.cumulate(2 * fall * squares * clock) + passed[-1] * clock
+    return own if (own > 1e-7 * parts).all() else None
 
 
 def _squared_influences(state: PartialLikelihood, cluster: Array, factor: Array) -> Array:

@@ -49,7 +49,7 @@ class PartialLikelihood:
     @cached_property
     def mean(self) -> Array:
         """The mean covariates of each term's risk set."""
-        sums = self.sets.sums(scale_rows(self.risk, self.design), self.depth)
+        sums = self.sets.scaled_sums(self.risk, self.design, self.depth)
         sums /= self.at_risk[:, None]
         return sums
 

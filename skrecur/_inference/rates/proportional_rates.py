@@ -3,6 +3,7 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from skrecur._inference.rates.leverage import RateLeverage
 from skrecur._inference.rates.partial_likelihood import PartialLikelihood
 from skrecur._inference.rates.risk_sets import RiskSets, Timeline
 from skrecur._inference.rates.steps import Steps
-from skrecur._inference.sandwich import Clusters, influence, jackknife
+from skrecur._inference.sandwich import Clusters, jackknife
 from skrecur._inference.solver import Extra, Solution, Solved, newton
 from skrecur._inference.support import Support
 from skrecur._utils.typing import Array
@@ -48,10 +49,17 @@ class RateProblem:
         """The weighted number of events."""
         return float(self.weight[self.events.row] @ self.events.number)
 
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The data in order of time. Sorting is the dearest part of any later use of a fit."""
+        return Timeline(self.spans, self.events, self.stratum)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "timeline"}
+
     def risk_sets(self, merge: bool = True) -> RiskSets:
         """Index the data by event time."""
-        timeline = Timeline(self.spans, self.events, self.stratum)
-        return RiskSets(timeline, self.weight, self.efron, merge)
+        return RiskSets(self.timeline, self.weight, self.efron, merge)
 
     def at(self, sets: RiskSets, coef: Array) -> PartialLikelihood:
         """Evaluate the model."""
@@ -120,7 +128,9 @@ class RateFit:
         self.steps = Steps.of(sets.timeline, problem.visits)
         self.baseline = self.steps.cumulate(state.baseline_jumps())
         self.naive_covariance = inverse(state.information)
-        self.influences = influence(problem.cluster_scores(state), state.information)
+        self.influences = np.zeros((problem.clusters.size, 0))
+        if len(self.coef):
+            self.influences = problem.cluster_scores(state) @ self.naive_covariance.T
         if use_jackknife and len(self.coef) and problem.clusters.size > 1:
             self.influences = jackknife(self.influences, self._leverage(state), self._shift_without)
         self._bands: dict[bool, bands.Band] = {}
@@ -200,9 +210,9 @@ class RateFit:
         """The multiple of `baseline` that is the mean at these covariates."""
         return np.exp(design @ self.coef - self.shift)
 
-    def band(self, solved: Solved, variance: str) -> bands.Band:
+    def _band(self, state: PartialLikelihood, solved: Solved, variance: str) -> bands.Band:
         """The variance of the mean function. `solved` may go on to parameters that scale it."""
-        state, cluster = self.state(merge=False), self.problem.clusters.of_row
+        cluster = self.problem.clusters.of_row
         if variance == "naive":
             return bands.naive_band(state, self.steps, solved.naive_covariance)
         factor = (
@@ -260,7 +270,11 @@ class RateFit:
         reusable = uncertain.solved is self.solved and variance != "small-sample"
         known = self._bands if reusable else {}
         if naive not in known:
-            known[naive] = self.band(uncertain.solved, variance)
+            state = self.state(merge=False)
+            known[naive] = self._band(state, uncertain.solved, variance)
+            if reusable and not naive:
+                # Tables show both, and this one costs little once the state is at hand.
+                known[True] = self._band(state, uncertain.solved, "naive")
         band = known[naive]
         errors = np.empty((len(design), len(times)))
         order = np.argsort(stratum, kind="stable")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,8 @@ from skrecur._inference.linear import scale_rows
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
+
+_FEW_STRATA = 16
 
 
 class Timeline:
@@ -28,39 +31,55 @@ class Timeline:
 
     def __init__(self, spans: Spans, events: Events, row_stratum: Array) -> None:
         self.span_row, self.events, self.row_stratum = spans.row, events, row_stratum
-        self.time, self.event_point = _distinct(events.time)
-        self.first, self.after = rank(self.time, spans.start), rank(self.time, spans.stop)
-        self.stratum = np.zeros(len(self.time), dtype=np.intp)
-        if row_stratum.any():
-            width = len(self.time)
-            keys, self.event_point = _distinct(row_stratum[events.row] * width + self.event_point)
-            offset = row_stratum[spans.row] * width - 1
-            self.first = rank(keys, offset + self.first)
-            self.after = rank(keys, offset + self.after)
-            self.stratum, self.time = keys // width, self.time[keys % width]
+        order = grouped.argsort(events.time)
+        stratum = row_stratum[events.row] if (stratified := row_stratum.any()) else None
+        order = order if stratum is None else grouped.within_groups(stratum, order)
+        time = events.time[order]
+        new = grouped.opens(time)
+        if stratum is not None:
+            new |= grouped.opens(stratum := stratum[order])
+        self.event_point = np.empty(len(time), dtype=np.intp)
+        self.event_point[order] = np.cumsum(new) - 1
+        self.time = time[new]
+        self.stratum = np.zeros(len(self.time), dtype=np.intp) if stratum is None else stratum[new]
+        self.first, self.after = (
+            rank_within(self.stratum, self.time, row_stratum[spans.row], own)
+            if stratified
+            else rank(self.time, own)
+            for own in (spans.start, spans.stop)
+        )
 
     def __len__(self) -> int:
         return len(self.time)
-
-
-def _distinct(values: Array) -> tuple[Array, Array]:
-    order = np.argsort(values)
-    ordered = values[order]
-    new = grouped.opens(ordered)
-    index = np.empty(len(values), dtype=np.intp)
-    index[order] = np.cumsum(new) - 1
-    return ordered[new], index
 
 
 def rank(ordered: Array, values: Array) -> Array:
     """How many ordered items are at or below each value."""
     if values.min() == values.max():
         return np.full(len(values), np.searchsorted(ordered, values[0], side="right"))
+    if len(ordered) < 2000:
+        return np.searchsorted(ordered, values, side="right")
     # Searching in sorted order stays in the cache, which repays the sort several times over.
-    order = np.argsort(values)
+    order = grouped.argsort(values)
     rank = np.empty(len(values), dtype=np.intp)
     rank[order] = np.searchsorted(ordered, values[order], side="right")
     return rank
+
+
+def rank_within(groups: Array, ordered: Array, group: Array, values: Array) -> Array:
+    """As `rank`, for items and values that are ordered by their groups first."""
+    if group.max() >= _FEW_STRATA:
+        return np.searchsorted(
+            grouped.pairs(groups, ordered), grouped.pairs(group, values), "right"
+        )
+    found, edges = (
+        np.zeros(len(values), dtype=np.intp),
+        np.searchsorted(groups, range(_FEW_STRATA + 1)),
+    )
+    for own in range(group.max() + 1):
+        if len(at := np.flatnonzero(group == own)):
+            found[at] = edges[own] + rank(ordered[edges[own] : edges[own + 1]], values[at])
+    return found
 
 
 def depth_for(relative: Array, weight_orders: float) -> int:
@@ -117,7 +136,7 @@ class RiskSets:
         self._edges_by_row = self._edge_matrix(number[timeline.first], number[timeline.after])
         events = timeline.events
         event_bin = self.point_bin[timeline.event_point]
-        self._events_by_row = _by_row(event_bin, events.row, events.number, len(weight), self.bins)
+        self._event_bin = event_bin
         self._edges = self._edges_by_row.T
         self.observed = np.bincount(events.row, events.number, len(weight))
         self.bin_weight = np.bincount(event_bin, weight[events.row] * events.number, self.bins)
@@ -130,11 +149,24 @@ class RiskSets:
 
     def _edge_matrix(self, first: Array, after: Array) -> sparse.csr_array:
         """+1 at the last bin of each span, and -1 at the bin before its first."""
-        position = np.column_stack([after, first]).ravel() - 1
-        used = np.flatnonzero(np.repeat(after > first, 2) & (position >= 0))
-        row, sign = self.timeline.span_row[used >> 1], 1.0 - 2.0 * (used & 1)
+        if first.any():
+            position = np.column_stack([after, first]).ravel() - 1
+            used = np.flatnonzero(np.repeat(after > first, 2) & (position >= 0))
+            row, sign = self.timeline.span_row[used >> 1], 1.0 - 2.0 * (used & 1)
+        else:
+            position, used = after - 1, np.flatnonzero(after)
+            row, sign = self.timeline.span_row[used], np.ones(len(used))
         self._cancels = bool((sign < 0).any())
         return _by_row(position[used], row, sign, len(self.row_weight), self.bins)
+
+    @cached_property
+    def _edge_row(self) -> Array:
+        return np.repeat(np.arange(len(self.row_weight)), np.diff(self._edges_by_row.indptr))
+
+    @cached_property
+    def _events_by_row(self) -> sparse.csr_array:
+        events = self.timeline.events
+        return _by_row(self._event_bin, events.row, events.number, len(self.row_weight), self.bins)
 
     @cached_property
     def events(self) -> sparse.csc_array:
@@ -158,6 +190,15 @@ class RiskSets:
             return result
         tied = self.tied @ values
         return result[self._term_bin] - scale_rows(self._left_out, tied[self._term_bin])
+
+    def scaled_sums(self, factor: Array, values: Array, depth: int) -> Array:
+        """`sums` of rows that are each multiplied by a factor."""
+        if self.efron or (depth > 1 and self._cancels):
+            return self.sums(scale_rows(factor, values), depth)
+        # The factors go into the matrix, which is far smaller than the values.
+        edges = copy(self._edges)
+        edges.data = edges.data * factor[self._edge_row]
+        return _from_the_end(edges @ values)
 
     def accumulate(self, values: Array, depth: int) -> Array:
         """For each row, the sum of the terms' values over its time at risk."""

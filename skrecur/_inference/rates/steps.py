@@ -38,12 +38,18 @@ class Steps:
         """The last step at or before each time; -1 before the stratum's first."""
         # A time a few digits short of an event, through rounding, still reaches it.
         time = time * (1 + 1e-13)
-        if self.stratum[-1] == 0:
-            index = np.searchsorted(self.time, time, side="right") - 1
-        else:
+        if np.size(stratum) > 1 and np.ptp(stratum):
             keys = grouped.pairs(self.stratum, self.time)
             index = np.searchsorted(keys, grouped.pairs(stratum, time), side="right") - 1
-        return np.where(self.stratum[index] == stratum, index, -1)
+            return np.where(self.stratum[index] == stratum, index, -1)
+        first, after = np.searchsorted(self.stratum, np.max(stratum, initial=-1) + np.arange(2))
+        own, time = self.time[first:after], np.broadcast_arrays(stratum, time)[1]
+        # A table of the whole function asks for every step in turn.
+        if time.size > len(own) > 2000 and (found := _in_turn(own, time.ravel())) is not None:
+            passed = found.reshape(time.shape)
+        else:
+            passed = np.searchsorted(own, time, side="right")
+        return np.where(passed > 0, first + passed - 1, -1)
 
     def knots(self, stratum: Array | int, time: Array) -> list[tuple[Array, Array | float]]:
         """The steps whose values make up a reading at each time, with their shares."""
@@ -69,3 +75,10 @@ class Steps:
         """A function's value at each time."""
         parts = [share * np.where(i < 0, 0.0, values[i]) for i, share in self.knots(stratum, time)]
         return np.add.reduce(parts)
+
+
+def _in_turn(steps: Array, time: Array) -> Array | None:
+    """How many steps each time has passed, if that is none, one, two and so on; else None."""
+    passed = np.minimum(np.arange(len(time)), len(steps))
+    reached = (time[1:] >= steps[passed[1:] - 1]).all()
+    return passed if reached and (time[: len(steps)] < steps).all() else None

@@ -267,7 +267,7 @@ class MeanModel(RegressorMixin, Recorded, ABC):
             columns |= {
                 prefix + name: v[0] for name, v in zip(("se", "lower", "upper"), band, strict=True)
             }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns, copy=False)
 
     def _mean_function(
         self, encoded: Any, times: ArrayLike, return_interval: bool, level: float, variance: str

@@ -156,19 +156,23 @@ class StepBaselineModel(MeanModel):
 
     def _unless_eventless(self, errors: Array, stratum: Array, times: Array) -> Array:
         """A group without events has a mean of 0, but nothing says how much more it may be."""
-        if (idle := (stratum >= 0) & ~np.isin(stratum, self._rates.steps.stratum)).any():
+        if (idle := ~np.append(self._has_events, True)[stratum]).any():
             names = listing(self._strata.labels[np.unique(stratum[idle])])
             warn(f"Group {names} has no events, so its mean has no upper limit: it is NaN.")
             errors[np.ix_(idle, times > 0)] = np.nan
         return errors
+
+    @property
+    def _has_events(self) -> Array:
+        strata = np.arange(len(self._stratum_ends) + 1)
+        return np.diff(np.searchsorted(self._rates.steps.stratum, strata)) > 0
 
     def _mean_degrees(self, encoded: Encoded) -> Array:
         return self._rates.leverage().mean_degrees(encoded.design, encoded.stratum)
 
     def _reach(self, encoded: Encoded) -> Array:
         # A stratum without events has no baseline that could fall short.
-        seen = np.bincount(self._rates.steps.stratum, minlength=len(self._stratum_ends)) > 0
-        ends = np.where(seen, self._stratum_ends, np.inf)
+        ends = np.where(self._has_events, self._stratum_ends, np.inf)
         return np.append(ends, self._longest_follow_up)[encoded.stratum]
 
     def _entry(self, encoded: Encoded) -> Array:
@@ -213,7 +217,7 @@ class StepBaselineModel(MeanModel):
         for stratum, end in enumerate(self._stratum_ends):
             first, after = np.searchsorted(steps.stratum, [stratum, stratum + 1])
             own = steps.time[first:after] if steps.visits is None else steps.visits[1:]
-            time = np.union1d(own[own < end], [0.0, end]) if grid is None else grid
+            time = np.concatenate([[0.0], own[own < end], [end]]) if grid is None else grid
             grids.append((Encoded(zero, np.array([stratum])), time))
         return grids
 

@@ -64,6 +64,10 @@ class SetsWithDead(RiskSets):
             result += dead.sums(values[dead.group.dead])
         return result
 
+    def scaled_sums(self, factor: Array, values: Array, depth: int) -> Array:
+        """`sums` of rows that are each multiplied by a factor."""
+        return self.sums(scale_rows(factor, values), depth)
+
     def accumulate(self, values: Array, depth: int) -> Array:
         """For each row, the sum of the terms' values over its life and after."""
         result = super().accumulate(values, depth)
@@ -80,8 +84,7 @@ class ProblemWithDead(RateProblem):
 
     def risk_sets(self, merge: bool = True) -> RiskSets:
         """Index the data by event time."""
-        timeline = Timeline(self.spans, self.events, self.stratum)
-        return SetsWithDead(timeline, self.weight, self.groups)
+        return SetsWithDead(self.timeline, self.weight, self.groups)
 
     def cluster_scores(self, state: PartialLikelihood, factor: Array | None = None) -> Array:
         """Each cluster's part in the score, with its influence on the weights."""

@@ -1,0 +1,42 @@
+"""``skrecur explore``: start the explorer."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from skrecur._utils.extras import require
+from skrecur.io import _limits
+
+# The imports take seconds. Before the server is up, no page has to wait for them.
+_SERVER = (
+    "import runpy, skrecur._analysis.analysis; "
+    "runpy.run_module('streamlit', run_name='__main__', alter_sys=True)"
+)
+
+
+def explore(port: int, no_browser: bool) -> int:
+    """Become its server."""
+    require("streamlit", "explorer")
+    # A wheel carries the pages inside the package; a checkout has them beside it.
+    folder = Path(__file__).parents[1] / "_explorer"
+    folder = folder if folder.is_dir() else Path(__file__).parents[2] / "explorer"
+    settings = {
+        "server.address": "localhost",
+        "server.port": port,
+        "server.showEmailPrompt": "false",
+        "server.maxUploadSize": _limits.MOST_BYTES >> 20,
+        "server.fileWatcherType": "none",
+        "browser.gatherUsageStats": "false",
+        "client.toolbarMode": "viewer",
+        "client.showErrorDetails": "none",
+        # Colouring each theme, not both at once, leaves the choice to the system.
+        "theme.light.primaryColor": "#0072B2",
+        "theme.dark.primaryColor": "#2286C3",
+    } | ({"server.headless": "true"} if no_browser else {})
+    command = [sys.executable, "-c", _SERVER, "run", str(folder / "app.py")]
+    command += [f"--{name}={value}" for name, value in settings.items()]
+    if os.name == "posix":
+        # Becoming the server means that whatever stops this command stops it too.
+        os.execv(sys.executable, command)
+    return subprocess.call(command)
