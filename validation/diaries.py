@@ -9,7 +9,8 @@ from skrecur import HurdleSeverityModel
 from skrecur.simulate import make_diary
 from validation.common import percent, repeat
 
-RUNS = 250
+# Without correlation the loadings are on a boundary, which makes that case the hardest.
+RUNS, RUNS_AT_ZERO = 400, 1000
 WEEKS = np.array([12, 24, 36, 50])
 # Treated, control and their difference, at each of those weeks.
 TRUTH = np.concatenate([-1.5 - 0.005 * WEEKS, -1.51 + 0.025 * WEEKS, 0.01 - 0.03 * WEEKS])
@@ -57,6 +58,7 @@ def joint_row(name, results):
     bias, noise = error.mean(axis=0), error.std(axis=0, ddof=1) / np.sqrt(len(error))
     return {
         "Correlation": name,
+        "Diaries": f"{len(results):,}",
         "Bias": span(bias, 3),
         "Largest, in Monte Carlo errors": f"{np.abs(bias / noise).max():.1f}",
         "Coverage": percent(covered.mean()),
@@ -66,24 +68,12 @@ def joint_row(name, results):
     }
 
 
-def closer_look():
-    """The correlation whose coverage is lowest, again with other seeds and more runs."""
-
-    def covered(rng):
-        X, y = make_diary(correlation=0.0, random_state=rng)
-        return severity(HurdleSeverityModel(curve="linear").fit(X, y))[1]
-
-    shares = repeat(covered, 750, seed=5, batch=25).mean()
-    return (
-        f"Over 750 further diaries without correlation, the coverage is {percent(shares.mean())}%, "
-        f"with a range of {span(100 * shares, 1)}."
-    )
-
-
 def main():
     studies = {
-        value: repeat(partial(trial, value, "linear"), RUNS, seed, batch=25)
-        for seed, value in enumerate(PRINTED)
+        value: repeat(
+            partial(trial, value, "linear"), RUNS if value else RUNS_AT_ZERO, seed, batch=25
+        )
+        for seed, value in enumerate(PRINTED, 10)
     }
     joint = [joint_row(value, results) for value, results in studies.items()]
     splines = repeat(partial(trial, 0.5, "spline"), RUNS, len(PRINTED), batch=25)
@@ -104,7 +94,6 @@ def main():
         table(separate),
         "Without correlation, `association_test` rejects "
         f"{percent(studies[0.0]['rejected'].mean())}% at the 5% level.",
-        closer_look(),
     )
 
 

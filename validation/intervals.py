@@ -63,28 +63,8 @@ def ghosh_lin_band(subjects, rng):
     }
 
 
-def closer_look():
-    """The three highest rates again, in other trials: all tests above share their chance."""
-
-    def highest(rng):
-        X, y = make_visit_trial(300, random_state=rng)
-        densities = incidence_densities(
-            X, y, group="treatment", adjust="covariate", strata="centre"
-        )
-        models = GEELogisticIntervals("unstructured"), GEEPoissonCounts(intervals=[])
-        pvalues = [model.fit(X[["treatment"]], y).wald_test().pvalue for model in models]
-        return np.array([*pvalues, densities.log_linear().wald_test().f_pvalue]) < 0.05
-
-    shares = [percent(share) for share in repeat(highest, 8000, seed=1).mean()]
-    return (
-        "The tests share their trials, so their Monte Carlo errors (0.35 at 300 subjects) go "
-        f"together. Over 8,000 further trials of 300 subjects, the unstructured GEE rejects "
-        f"{shares[0]}%, the Poisson GEE {shares[1]}% and the adjusted least squares {shares[2]}%."
-    )
-
-
 def main():
-    large, small = repeat(partial(attempt, 300), 4000), repeat(partial(attempt, 50), 2000)
+    large, small = repeat(partial(attempt, 300), 10_000, 2), repeat(partial(attempt, 50), 2000)
     rows = [
         {
             "Test": name,
@@ -104,7 +84,6 @@ def main():
         f"{failed[0]} and {failed[1]} trials are left out because some test was undefined. The 95% "
         f"band of the Ghosh–Lin mean covers {bands[0]}% at 300 subjects and {bands[1]}% at 50, "
         "over 2,000 trials with a 10% chance of death at each visit.",
-        closer_look(),
     )
 
 

@@ -62,7 +62,7 @@ def coverage():
     rows = []
     for name in SCENARIOS:
         for reliability in (0.33, 0.7):
-            results = repeat(partial(trial, name, reliability), 2000)
+            results = repeat(partial(trial, name, reliability), 6000, seed=2)
             rows.append(
                 {
                     "Scenario": name,
@@ -77,16 +77,6 @@ def coverage():
             )
             print(rows[-1], flush=True)
     return table(rows)
-
-
-def closer_look():
-    """The cell whose coverage is lowest, again with other seeds and more trials."""
-    results = repeat(partial(trial, "Two replicates", 0.7), 10_000, seed=1)
-    return (
-        "Scenarios share their seeds, so their errors go together. Over 10,000 further trials, two "
-        f"replicates at reliability 0.7 cover {percent(results['covered'].mean())}% "
-        "(Monte Carlo error 0.2)."
-    )
 
 
 def small_trials():
@@ -126,7 +116,7 @@ def bootstrap():
 
 
 def main():
-    publish("validation.md", "measurement_error", coverage(), closer_look())
+    publish("validation.md", "measurement_error", coverage())
     publish("validation.md", "small_bridge", small_trials())
     publish("validation.md", "bootstrap", bootstrap())
 

@@ -134,22 +134,21 @@ def main():
         (skrecur.AndersenGillRate(), 2000),
         (skrecur.MixedPoissonLikelihood(), 2000),
         (skrecur.PanelQuasiLikelihood(), 2000),
-        (skrecur.SharedFrailty(), 500),
-        (skrecur.JointFrailty(), 500),
+        (skrecur.SharedFrailty(), 2000),
+        (skrecur.JointFrailty(), 2000),
         (skrecur.FlexibleRate(), 0),
     ):
         error, inside = calibration(model, "gamma")
         row = {"Model": f"`{type(model).__name__}`", "Worst tenth": error}
         joint = isinstance(model, skrecur.JointFrailty)
         row["With a log-normal frailty"] = "" if joint else calibration(model, "lognormal")[0]
-        row |= {"Subjects' intervals": inside, "Trials": f"{trials:,}" if trials else ""}
+        row |= {"Subjects' intervals": inside}
         for name, sizes in (("Own fleet", (0, 200)), ("New fleet", (200, 1000))):
             found = repeat(partial(total, model, *sizes), trials, 62).mean()
             row[name] = (
                 f"{percent(found['covers'])} ({percent(found['plug-in'])})" if trials else ""
             )
         rows.append(row)
-        print(row, flush=True)
     publish("validation.md", "forecasts", table(rows))
     rows = [
         {"Study": name} | row

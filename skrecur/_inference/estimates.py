@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,9 @@ class Estimates:
             }
         if degrees is not None:
             columns["df"] = np.where(np.isnan(se), np.nan, degrees)
-        return pd.DataFrame(columns, index=pd.Index(self.names, name="term"))
+        # One block is several times quicker to build than a frame of columns.
+        labels = pd.Index(self.names, name="term"), _header(tuple(columns)).copy()
+        return pd.DataFrame(np.array(list(columns.values())).T, *labels, copy=False)
 
     def select(self, terms: Any) -> Array:
         """The positions of the estimable terms among those asked for; all covariates for None."""
@@ -151,3 +154,8 @@ def null_values(null: Any, size: int) -> Array:
     if values.shape not in ((1,), (size,)) or not np.isfinite(values).all():
         raise ValueError(f"null must be one finite number, or one for each of the {size} terms.")
     return np.broadcast_to(values, size)
+
+
+@cache
+def _header(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))

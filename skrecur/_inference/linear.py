@@ -20,6 +20,11 @@ def gram(matrix: Array, weight: Array, other: Array | None = None) -> Array:
     return result
 
 
+def blocks(size: int) -> list[slice]:
+    """Runs of rows that stay in the cache, and spare fresh memory for a whole matrix."""
+    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+
+
 def independent_columns(information: Array, size: Array | None = None) -> Array:
     """Mark the columns that earlier ones do not determine.
 

@@ -133,7 +133,7 @@ def positions(labels: Array, known: Array) -> Array:
 def is_blank(values: pd.Series) -> Array:
     """Marks the cells that are missing, or hold only spaces, as SAS leaves empty text."""
     if values.dtype.kind not in "OU":
-        return np.asarray(values.isna())
+        return np.asarray(pd.isna(unwrap(values)))
     codes, distinct = pd.factorize(values)
     blank = [isinstance(value, str) and not value.strip() for value in distinct.tolist()]
     return np.array([*blank, True])[codes]

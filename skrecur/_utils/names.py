@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Hashable
+from functools import lru_cache
 
 
+@lru_cache(maxsize=4096, typed=True)
 def suggests(name: Hashable, pattern: str) -> bool:
     """Whether a name has these whole words, however it is spaced or capitalised."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+|(?<=[a-zA-Z])(?=\d)", " ", str(name))

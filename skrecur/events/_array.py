@@ -26,8 +26,6 @@ _PLAIN = {
 _EXACT = ("times", "gaps")
 _PANEL = ("visits", "counts")
 
-_MANY_ROWS, _SMALL_SIZE = 2000, 12
-
 _HAND_EDITED = (
     "Do not edit y by hand: use skrecur.events.censor_at, or rebuild it from the source table."
 )
@@ -63,7 +61,7 @@ def pack_exact(rows: Rows, spans: Spans, events: Events) -> Array:
     gaps = spans.complement(rows.start, rows.stop)
     y = _plain_array(rows, _EXACT)
     y["count"] = np.bincount(events.row, minlength=len(rows))
-    y["times"] = _tuples(events.time, y["count"])
+    y["times"] = _tuples(events.time.tolist(), y["count"])
     bounds = list(zip(gaps.start.tolist(), gaps.stop.tolist(), strict=True))
     y["gaps"] = _tuples(bounds, np.bincount(gaps.row, minlength=len(rows)))
     return y
@@ -78,7 +76,7 @@ def pack_panels(rows: Rows, panels: Spans, counts: Array, severe: Array | None =
     fields = {"counts": counts} | ({} if severe is None else {"severe": severe})
     y = _plain_array(rows, ("visits", *fields))
     y["count"] = grouped.totals(panels.row, np.nan_to_num(counts), len(rows))
-    y["visits"] = _tuples(visit[order], sizes)
+    y["visits"] = _tuples(visit[order].tolist(), sizes)
     for name, values in fields.items():
         # None rather than NaN, so that equal arrays compare equal.
         stored = np.full(len(row), None)
@@ -96,21 +94,12 @@ def _plain_array(rows: Rows, ragged: tuple[str, ...]) -> Array:
     return y
 
 
-def _tuples(values: list[Any] | Array, sizes: Array) -> Array:
+def _tuples(values: list[Any], sizes: Array) -> Array:
     result = np.empty(len(sizes), dtype=object)
     result.fill(())
-    if isinstance(values, np.ndarray) and len(sizes) > _MANY_ROWS:
-        # NumPy makes a tuple of a record at once, so rows of each small size are viewed as records.
-        starts = np.cumsum(sizes) - sizes
-        for size in range(1, _SMALL_SIZE + 1):
-            rows = np.flatnonzero(sizes == size)
-            block = values[starts[rows, None] + np.arange(size)]
-            result[rows] = block.view([("", values.dtype)] * size)[:, 0].astype(object)
-        values, sizes = values[np.repeat(sizes > _SMALL_SIZE, sizes)], sizes * (sizes > _SMALL_SIZE)
     filled = np.flatnonzero(sizes)
     ends = np.cumsum(sizes[filled]).tolist()
-    items = tuple(values.tolist() if isinstance(values, np.ndarray) else values)
-    pieces = map(items.__getitem__, map(slice, [0, *ends], ends))
+    pieces = map(tuple(values).__getitem__, map(slice, [0, *ends], ends))
     result[filled] = np.fromiter(pieces, dtype=object, count=len(filled))
     return result
 

@@ -1,7 +1,7 @@
 """Count what an event array holds."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -84,8 +84,12 @@ class Tally:
         return cls(groups, {name: values[counted] for name, values in rows.items()})
 
     def total(self, column: str) -> float:
-        """One column of the table, for all groups together."""
-        return float(replace(self, groups=None).table()[column].iloc[0])
+        """The subjects, events, terminal_events or time_at_risk of all groups together."""
+        rows = self.rows
+        if column in ("events", "time_at_risk"):
+            return float(rows["events" if column == "events" else "time"].sum())
+        subjects = rows["subject"] if column == "subjects" else rows["subject"][rows["terminal"]]
+        return float(np.count_nonzero(np.bincount(subjects)))
 
     def table(self) -> pd.DataFrame:
         """As `describe` gives it."""

@@ -321,10 +321,12 @@ class Table:
         """Mark the lines whose subject or covariates differ from those of the line before."""
         changed = np.ones(len(lines), dtype=bool)
         changed[1:] = np.diff(self.subject[lines]) != 0
+        in_order = len(lines) == len(self) and (lines[1:] > lines[:-1]).all()
         for name in () if changed.all() else names:
             source = self.column(name)
             plain = frames.is_plain(source.dtype)
-            values = (source.values if plain else pd.factorize(source)[0])[lines]
+            values = source.values if plain else pd.factorize(source)[0]
+            values = values if in_order else values[lines]
             differs = values[1:] != values[:-1]
             if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
                 differs &= ~(missing[1:] & missing[:-1])
@@ -335,12 +337,16 @@ class Table:
         """Some columns at some lines, with their types kept."""
         if len(set(names)) < len(names):
             raise ValueError(f"covariates names a column twice: {names}. List each once.")
-        columns = {name: frames.unwrap(self.column(name)).take(lines) for name in names}
-        types = {values.dtype for values in columns.values()}
-        if len(types) == 1 and frames.is_plain(types.pop()):
+        whole = {name: frames.unwrap(self.column(name)) for name in names}
+        types = {values.dtype for values in whole.values()}
+        if len(types) == 1 and frames.is_plain(dtype := types.pop()):
             # One block is quicker to build, and a fit reads it without copying.
             labels = pd.Index(np.fromiter(names, dtype=object), tupleize_cols=False)
-            return pd.DataFrame(np.array(list(columns.values())).T, columns=labels, copy=False)
+            block = np.empty((len(names), len(lines)), dtype)
+            for row, values in zip(block, whole.values(), strict=True):
+                row[:] = values[lines]
+            return pd.DataFrame(block.T, columns=labels, copy=False)
+        columns = {name: values.take(lines) for name, values in whole.items()}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(lines)), copy=False)
 
 

@@ -30,12 +30,16 @@ class Spans(NamedTuple):
 
     def nonempty(self) -> Self:
         """The spans that have a length."""
-        return self.take(self.stop > self.start)
+        solid = self.stop > self.start
+        return self if solid.all() else self.take(solid)
 
     def joined(self) -> Self:
         """Merge the spans of a row that touch."""
-        first = self.start > grouped.previous(self.row, self.stop, -np.inf)
-        return type(self)(self.row[first], self.start[first], self.stop[np.roll(first, -1)])
+        opens = grouped.opens(self.row)
+        opens[1:] |= self.start[1:] > self.stop[:-1]
+        first = np.flatnonzero(opens)
+        last = np.append(first[1:], len(opens))[: len(first)] - 1
+        return type(self)(self.row[first], self.start[first], self.stop[last])
 
     def complement(self, start: Array, stop: Array) -> Self:
         """What the spans leave uncovered of each row's ``(start, stop]``."""

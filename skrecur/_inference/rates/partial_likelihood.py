@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skrecur._inference.linear import gram, scale_rows
+from skrecur._inference.linear import blocks, gram, scale_rows
 from skrecur._inference.rates.risk_sets import RiskSets, depth_for
 from skrecur._utils.typing import Array
 
@@ -85,7 +85,8 @@ class PartialLikelihood:
         result = sets.accumulate(scale_rows(self.jump, mean), self.depth)
         result *= self.relative[:, None]
         result -= sets.at_events(mean)
-        result += scale_rows(residual, self.design)
+        for rows in blocks(len(result)):
+            result[rows] += scale_rows(residual[rows], self.design[rows])
         return result
 
     def through_baseline(self, gradient: Array) -> tuple[Array, Array, Array]:

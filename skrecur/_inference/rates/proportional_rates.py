@@ -13,7 +13,7 @@ from skrecur._inference.hypothesis import (
     generalised_score,
     restricted_score_test,
 )
-from skrecur._inference.linear import independent_columns, inverse, scale_rows
+from skrecur._inference.linear import blocks, independent_columns, inverse, scale_rows
 from skrecur._inference.mixed_poisson import Cells
 from skrecur._inference.rates import bands
 from skrecur._inference.rates.leverage import RateLeverage
@@ -122,6 +122,7 @@ class RateFit:
             start = problem.at(sets, np.zeros(kept.sum()))
         solution = problem.solve(start)
         state = solution.state
+        del start
         self.problem, self.coef, self.shift = problem, solution.value, state.shift
         self.iterations, self.log_likelihood = solution.iterations, state.log_likelihood
         self.infinite = solution.infinite
@@ -130,7 +131,9 @@ class RateFit:
         self.naive_covariance = inverse(state.information)
         self.influences = np.zeros((problem.clusters.size, 0))
         if len(self.coef):
-            self.influences = problem.cluster_scores(state) @ self.naive_covariance.T
+            self.influences = problem.cluster_scores(state)
+            for rows in blocks(len(self.influences)):
+                self.influences[rows] = self.influences[rows] @ self.naive_covariance.T
         if use_jackknife and len(self.coef) and problem.clusters.size > 1:
             self.influences = jackknife(self.influences, self._leverage(state), self._shift_without)
         self._bands: dict[bool, bands.Band] = {}

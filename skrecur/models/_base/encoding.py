@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from skrecur._inference.linear import blocks
 from skrecur._utils import frames, grouped
 from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
@@ -262,8 +263,8 @@ class Scaling:
         # Variation in the last few digits alone is rounding.
         varies = high - low > 1e-14 * np.maximum(high, -low)
         span = np.where(varies, high - low, 1.0)
-        scaled = (design - centre) / span
-        spread = np.sqrt(share @ np.square(scaled, out=scaled))
+        parts = (share[own] @ ((design[own] - centre) / span) ** 2 for own in blocks(len(design)))
+        spread = np.sqrt(sum(parts))
         scale = np.where(varies & (spread > 0), span * spread, np.inf)
         return cls(centre, scale, span)
 
