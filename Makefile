@@ -38,6 +38,10 @@ fuzz: $(VENV)/explorer.installed
 
 benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks.andersen_gill
+	$(BIN)/python -m benchmarks.stages
+	$(BIN)/python -m benchmarks.negative_binomial
+	$(BIN)/python -m benchmarks.mean_functions
+	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.score_tests
 	$(BIN)/python -m benchmarks.panels
 	$(BIN)/python -m benchmarks.measurement_error

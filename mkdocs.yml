@@ -22,19 +22,17 @@ plugins:
             inherited_members: true
             separate_signature: true
 nav:
-  - index.md
   - Start:
-      - data.md
-      - files.md
+      - index.md
+      - first-report.md
       - choosing.md
-      - reporting.md
-      - standard-errors.md
       - r-and-sas.md
+      - explorer.md
   - Tutorials:
-      - adverse-events.md
       - rates.md
-      - event-order.md
+      - adverse-events.md
       - deaths.md
+      - event-order.md
       - conditional.md
       - panels.md
       - intervals.md
@@ -42,17 +40,19 @@ nav:
       - diaries.md
       - readmissions.md
       - fleet.md
+  - How-to:
+      - data.md
+      - files.md
+      - reporting.md
+      - standard-errors.md
       - pipelines.md
       - planning.md
-  - Explorer:
-      - explorer.md
       - lesson.md
-  - Evidence:
+      - storing.md
+  - Reference:
+      - api.md
       - methods.md
       - validation.md
       - published-tables.md
       - benchmarks.md
-  - Reference:
-      - api.md
-      - storing.md
       - architecture.md

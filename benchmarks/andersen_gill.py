@@ -1,5 +1,6 @@
 """AndersenGillRate beside its peers: python -m benchmarks.andersen_gill."""
 
+import argparse
 import multiprocessing
 import resource
 import tracemalloc
@@ -93,12 +94,12 @@ def compare(subjects, changing):
     repeats = 300 if subjects <= 100 else 3
     X, y = build(frame)
     fit, model = best_time(lambda: AndersenGillRate().fit(X, y), repeats + 4)
-    whole = best_time(lambda: AndersenGillRate().fit(*build(frame)), repeats + 4)[0]
+    whole = best_time(lambda: AndersenGillRate().fit(*build(frame)).summary(), repeats + 4)[0]
     row = {
         "Subjects": f"{subjects:,}" + (", time-varying" if changing else ""),
         "Events": f"{y['count'].sum():,}",
         "`fit`": duration(fit),
-        "With `from_intervals`": duration(whole),
+        "Table to summary": duration(whole),
     }
     worst = 0.0
     for name, (run, most) in PEERS.items():
@@ -117,19 +118,38 @@ def compare(subjects, changing):
     return row, worst
 
 
-def alone(subjects):
-    """The time and the memory of a fit, in a process of its own."""
-    X, y = build(simulated_trial(subjects))
-    seconds = best_time(lambda: AndersenGillRate().fit(X, y))[0]
+def alone(subjects, repeats):
+    """The times and the memory of an analysis, in a process of its own."""
+    frame = simulated_trial(subjects)
+    building, (X, y) = best_time(partial(build, frame), 1)
+    rows, frame = len(frame), None
+    seconds = best_time(lambda: AndersenGillRate().fit(X, y), repeats)[0]
     process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     tracemalloc.start()
     AndersenGillRate().fit(X, y)
-    return seconds, tracemalloc.get_traced_memory()[1], process
+    return {
+        "Subjects": f"{subjects:,}",
+        "Rows": f"{rows:,}",
+        "`from_intervals`": duration(building),
+        "`fit`": duration(seconds),
+        "Peak of the fit": f"{tracemalloc.get_traced_memory()[1] / 1e9:.2f} GB",
+        "Peak of the process": f"{process / 1e9:.2f} GB",
+    }
+
+
+def large(section, subjects, repeats):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        publish(
+            "benchmarks.md", section, table([pool.apply(alone, [subjects, repeats])]), machine()
+        )
 
 
 def main():
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        small, large = (pool.apply(alone, [subjects]) for subjects in (100_000, 1_000_000))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ten-million", action="store_true", help="run only that case")
+    if parser.parse_args().ten_million:
+        return large("ten_million", 10_000_000, 1)
+    large("million", 1_000_000, 3)
     cases = [(100, False), (2_000, False), (100_000, False), (100_000, True)]
     rows, gaps = zip(*(compare(*case) for case in cases), strict=True)
     publish(
@@ -137,9 +157,6 @@ def main():
         "andersen_gill",
         table(rows),
         f"No coefficient or robust SE differs from a peer's by more than {max(gaps):.0e}.",
-        f"At 1,000,000 subjects `fit` takes {duration(large[0])}, {large[0] / small[0]:.1f} times "
-        f"as long as at 100,000. It allocates at most {large[1] / 1e9:.2f} GB; the whole process, "
-        f"with the source table and `from_intervals`, peaks at {large[2] / 1e9:.2f} GB.",
         machine("survival", "surpyval", "lifelines"),
     )
 

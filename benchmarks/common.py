@@ -24,6 +24,12 @@ def best_time(call, repeats=5):
     return min(times), result
 
 
+def in_turns(calls, repeats):
+    """The shortest time of each call. They take turns, so that a slow spell falls on all."""
+    rounds = [[best_time(call, 1)[0] for call in calls] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def run_r(script, frame, *arguments):
     """Run an R script of this folder on a table, and read the JSON that it prints."""
     with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ import streamlit as st
 from page_source import Source
 from page_state import Choices
 from page_wording import LABELS, LAYOUTS
-from skrecur._analysis.guessing.columns import MOST_LEVELS, levels_of
+from skrecur._analysis.guessing.columns import MOST_LEVELS, Columns, levels_of
 from skrecur._analysis.report.page import Table
 
 _ROLES = {
@@ -39,6 +39,8 @@ class Form:
         frame, events = self.source.frame, self.source.events
         if events is None or self.values.get("layout") != "tables":
             return list(frame.columns) + [n for n in self._columns if n not in frame]
+        if role == "terminal":
+            return list(dict.fromkeys([*frame.columns, *events.columns]))
         return list((events if role in ("time", "episode_end", "where_column") else frame).columns)
 
     def _column(self, role: str, **options: Any) -> Any:
@@ -85,7 +87,9 @@ class Form:
         named = [self.values.get(r) for r in ("start", "stop", "time", "follow_up", "day")]
         named += self.values.get("times", [])
         if any(name and self._columns[name].dtype.kind == "M" for name in named):
-            if not self._column("origin", help="Choosing the start means each subject's first."):
+            if not self._column(
+                "origin", help=("Choosing the start or the day means each subject's first.")
+            ):
                 day = self.choices.other(
                     st.date_input, "origin_date", min_value="1900-01-01", **_SIZE
                 )
@@ -99,6 +103,8 @@ class Form:
         choices, values = self.choices, self.values
         if layout in ("log", "wide", "tables"):
             self._column("entry")
+        if values.get("follow_up"):
+            self._column("earlier_end", help="Such as a date of withdrawal, which only some have.")
         if layout == "tables" and self._column("episode_end", help="Its time is not at risk."):
             choices.other(st.number_input, "washout", min_value=0.0, **_SIZE)
         if layout in ("intervals", "log", "tables") and (name := self._column("where_column")):
@@ -113,12 +119,18 @@ class Form:
             choices.one("at_entry", {None: "Refuse", "count": "Count", "drop": "Drop"}, **_SIZE)
         if layout in ("log", "wide", "tables"):
             values["outside"] = "drop" if choices.tick("outside") else None
-        if layout not in ("counts", "diary") and (
-            values.get("origin") or values.get("origin_date")
-        ):
+        if layout not in ("counts", "diary"):
             values["first_day"] = (choices.tick("first_day") and 1) or None
         if layout in ("counts", "panels"):
             values["cumulative"] = choices.tick("cumulative") or None
+
+    def _adds_to(self, arm: str | None, name: str) -> bool:
+        """Whether a column is neither constant nor the arm under another name."""
+        if arm is None or not all(own in self.source.frame for own in (arm, name)):
+            return name != arm and self._columns[name].nunique(dropna=False) > 1
+        return self._columns[name].nunique(dropna=False) > 1 and not Columns(
+            self.source.frame
+        ).divide_alike(arm, name)
 
     def comparison(self) -> None:
         """The arm and the covariates."""
@@ -132,7 +144,7 @@ class Form:
         arms = [name for name in free if 1 < self._columns[name].nunique() <= MOST_LEVELS]
         if arm := choices.one("arm", [*arms, None], help="The groups to compare."):
             choices.one("reference", levels_of(self._columns[arm]), placeholder="Choose")
-        others = [name for name in free if name != arm]
+        others = [name for name in free if self._adds_to(arm, name)]
         chosen = choices.several("covariates", others)
         if codes := [name for name in chosen if self._columns[name].nunique() <= _MOST_CODES]:
             choices.several("categories", codes, help="Such as the number of a centre.")
@@ -142,7 +154,7 @@ class Form:
         choices.other(
             st.number_input, "horizon", min_value=0.0, placeholder="A year, or a round time"
         )
-        self.subgroups = [name for name in arms if name != arm]
+        self.subgroups = [name for name in arms if name in others]
         values["subgroups"] = [n for n in choices.given.get("subgroups", []) if n in self.subgroups]
 
     def summary(self) -> str:
@@ -152,6 +164,7 @@ class Form:
             "subject",
             *_ROLES[values["layout"]],
             "event_value",
+            "earlier_end",
             "terminal",
             "death_value",
             "origin",

@@ -88,7 +88,7 @@ class Choices:
 
     def ask(self, questions: Sequence[str], button: bool) -> None:
         """Show questions, and a way to say that the roles are right as they stand."""
-        for question in questions:
+        for question in (own for own in questions if not (button and self.accepts([own]))):
             st.warning(plain(question), icon=":material/help:")
         if button:
             accepted = self.given.get("accepted", set()) | set(questions)
@@ -106,6 +106,7 @@ _FOLLOWS = {
     "arm": "reference",
     "event": "event_value death_value",
     "terminal": "terminal_value",
+    "follow_up": "earlier_end",
     "where_column": "where_values",
     "layout": (
         "start stop event time times follow_up count exposure period day event_value death_value"

@@ -32,12 +32,13 @@ LABELS = {
     "episode_end": "End of episode",
     "washout": "Washout",
     "entry": "Late entry",
+    "earlier_end": "Or earlier, at",
     "terminal": "Death",
     "terminal_value": "Values that mean death",
     "event_value": "Codes of an event",
     "death_value": "Codes of death",
     "where_column": "Count only events where",
-    "where_values": "has one of these values",
+    "where_values": "Values to count",
     "baseline_count": "Baseline count",
     "baseline_duration": "Baseline duration",
     "cumulative": "Counts are running totals",
@@ -125,6 +126,7 @@ _PHRASES = {
     " in the constructor of y": "",
     " in the constructor": "",
     " of X": "",
+    " in training": "",
     "y holds": "the table holds",
     "the unit of y": "the unit of time",
     "Raise max_iter, or simplify": "Simplify",
@@ -137,10 +139,15 @@ def _spelled(name: str, value: str) -> str:
 
 _translated = translator(_PHRASES, LABELS, _spelled)
 _CONFIRM = re.compile(r" If it is right as given, say confirm='\w+'\.")
+_CODE = re.compile(r"\w=|skrecur\.|\b[a-z]+_[a-z]+|\b[A-Z]+[a-z]+[A-Z][a-z]+")
+_QUOTED = re.compile(r"'[^']*'|“[^”]*”")
 _TICKED = re.compile(rf"\b([Ss])(?:ay|et) (?=(?:{'|'.join(map(control, _SWITCHES))}))")
 
 
 def with_controls(message: str) -> str:
     """Name the page's controls in place of the library's options."""
     text = _translated(_CONFIRM.sub("", message))
+    # Advice that only a program could follow is of no use here.
+    first, *others = re.split(r"(?<=[a-z”)']\.) (?=[A-Z])", text)
+    text = " ".join([first, *(own for own in others if not _CODE.search(_QUOTED.sub("", own)))])
     return _TICKED.sub(lambda found: "Tick " if found[1] == "S" else "tick ", text)

@@ -49,6 +49,7 @@ def missing_roles(roles: Mapping[str, Any]) -> list[str]:
     if layout == "counts" and roles.get("follow_up") and roles.get("origin"):
         needed.remove("exposure")
     needed += ["event_subject"] * ("event_subject" in roles)
+    needed += ["where_values"] * bool(roles.get("where_column"))
     absent = [role for role in needed if not roles.get(role)]
     return absent + ["reference"] * bool(roles.get("arm") and roles.get("reference") is None)
 
@@ -84,7 +85,9 @@ class _Reader:
         elif self.layout == "tables":
             raise ValueError("This layout needs a second table, of the events.")
         self._origin()
+        self._end_at(self.roles.get("earlier_end"))
         self._deaths()
+        self._exposure()
         self._codes()
         roles, constructor = self.roles, LAYOUTS[self.layout][0]
         listed = [roles.get("arm"), *roles.get("covariates", []), *roles.get("subgroups", [])]
@@ -149,7 +152,7 @@ class _Reader:
         if origin is None:
             return
         roles["origin"] = origin
-        if origin == roles.get("start"):
+        if origin in (roles.get("start"), roles.get("day")):
             roles["origin"] = name = self._fresh("first start")
             frame[name] = frame.groupby(roles["subject"], observed=True)[origin].transform("min")
             self.lines.append(
@@ -157,44 +160,77 @@ class _Reader:
                 f"[{origin!r}].transform('min')"
             )
 
-    def _deaths(self) -> None:
-        """Make a flag of a column of words or of times; and an exposure of two dates."""
-        roles, frame = self.roles, self.frame
-        if name := roles.get("terminal"):
-            values, flag = frames.column(frame, name), self._fresh("died")
-            if (codes := roles.pop("terminal_value", None)) is not None:
-                frame[flag], roles["terminal"] = values.isin(codes), flag
-                self.lines.append(f"frame[{flag!r}] = frame[{name!r}].isin({literal(codes)})")
-            elif values.dtype.kind == "M" or (values.dtype.kind in "iuf" and values.max() > 9):
-                self._death_times(name, flag)
-        if self.layout == "counts" and "exposure" not in roles:
-            end, origin, days = roles["follow_up"], roles["origin"], self._fresh("days")
-            if not all(n in frame and frame[n].dtype.kind == "M" for n in (end, origin)):
-                raise ValueError("Name the time at risk with exposure=, or two columns of dates.")
-            frame[days] = (frame[end] - frame[origin]).dt.days
-            self.lines.append(f"frame[{days!r}] = (frame[{end!r}] - frame[{origin!r}]).dt.days")
-            roles |= {"exposure": days, "input_unit": "days"}
+    def _is_date(self, name: str) -> bool:
+        return bool(frames.column(self.frame, name).dtype.kind == "M")
 
-    def _death_times(self, name: str, flag: str) -> None:
+    def _end_at(self, name: str | None) -> None:
+        """End follow-up at another column's time, where that is earlier."""
+        frame, end = self.frame, self.roles.get("follow_up")
+        if name is None or end is None:
+            return
+        if self._is_date(name) != self._is_date(end):
+            raise ValueError(f"Columns {name!r} and {end!r} must both hold dates, or both numbers.")
+        if (early := frame[name] < frame[end]).any():
+            frame[end] = frame[end].mask(early, frame[name])
+            self.lines.append(
+                f"frame[{end!r}] = frame[{end!r}].mask(frame[{name!r}] < frame[{end!r}], "
+                f"frame[{name!r}])"
+            )
+            size = counted(len(frame[early].drop_duplicates(self.roles.get("subject"))), "subject")
+            remark(f"Follow-up ends at {name!r}, before {end!r}, for {size}.", LeftOutWarning)
+
+    def _deaths(self) -> None:
+        """Make a flag of a column of codes or of times."""
         roles, frame = self.roles, self.frame
-        end = next(roles[r] for r in ("follow_up", "stop", "time", "day", "exposure") if r in roles)
-        if (frame[name].dtype.kind == "M") != (frame[end].dtype.kind == "M"):
+        name, codes = roles.pop("terminal", None), roles.pop("terminal_value", [])
+        if name is None:
+            return
+        flag = self._fresh("died")
+        if name not in frame and self.events is not None:
+            name, codes = self._death_among_events(self.events, name, codes), []
+        elif not codes and not (
+            self._is_date(name) or (frame[name].dtype.kind in "iuf" and frame[name].max() > 9)
+        ):
+            return
+        if codes == [1] and set(levels_of(frame[name])) <= {0, 1}:
+            roles["terminal"] = name
+            return
+        if codes:
+            frame[flag], roles["terminal"] = frame[name].isin(codes), flag
+            self.lines.append(f"frame[{flag!r}] = frame[{name!r}].isin({literal(codes)})")
+            return
+        ends = (roles[r] for r in ("follow_up", "stop", "time", "day", "exposure") if r in roles)
+        if self._is_date(name) != self._is_date(end := next(ends)):
             raise ValueError(
                 f"Column {name!r} is not in the terms of {end!r}, so it cannot be told who died "
                 "during follow-up. Give terminal= a column that is 1 for them."
             )
         frame[flag], roles["terminal"] = frame[name] <= frame[end], flag
         self.lines.append(f"frame[{flag!r}] = frame[{name!r}] <= frame[{end!r}]")
-        if "follow_up" in roles and (early := frame[name] < frame[end]).any():
-            frame[end] = frame[end].mask(early, frame[name])
-            self.lines.append(
-                f"frame[{end!r}] = frame[{end!r}].mask(frame[{flag!r}], frame[{name!r}])"
-            )
-            rows = frame[early].drop_duplicates(roles.get("subject"))
-            remark(
-                f"Follow-up ends at death, before {end!r}, for {counted(len(rows), 'subject')}.",
-                LeftOutWarning,
-            )
+        self._end_at(name)
+
+    def _death_among_events(self, events: pd.DataFrame, name: str, codes: list[Any]) -> str:
+        """Give the first table a column with the time of each subject's death."""
+        subject, time, column = self.roles["subject"], self.roles["time"], self._fresh("death")
+        deaths = events[events[name].isin(codes)].groupby(subject, observed=True)[time].min()
+        self.frame[column] = self.frame.join(deaths.rename(column), on=subject)[column]
+        self.lines += [
+            f"deaths = events[events[{name!r}].isin({literal(codes)})]",
+            f"deaths = deaths.groupby({subject!r}, observed=True)[{time!r}].min()",
+            f"frame = frame.join(deaths.rename({column!r}), on={subject!r})",
+        ]
+        return column
+
+    def _exposure(self) -> None:
+        """The days between two dates, for counts without a time at risk."""
+        roles, frame = self.roles, self.frame
+        if self.layout == "counts" and "exposure" not in roles:
+            end, origin, days = roles["follow_up"], roles["origin"], self._fresh("days")
+            if not all(name in frame and self._is_date(name) for name in (end, origin)):
+                raise ValueError("Name the time at risk with exposure=, or two columns of dates.")
+            frame[days] = (frame[end] - frame[origin]).dt.days
+            self.lines.append(f"frame[{days!r}] = (frame[{end!r}] - frame[{origin!r}]).dt.days")
+            roles |= {"exposure": days, "input_unit": "days"}
 
     def _codes(self) -> None:
         """Every code that is neither an event nor a death is no event."""

@@ -85,7 +85,7 @@ def test_cdisc_names_a_date_of_death_and_ids_under_other_names(sheets):
     subjects["EOSDT"] += pd.to_timedelta(30 * died, unit="D")
     subjects["TRT01PN"] = 1 + (subjects["TRT01P"] == "Placebo")
     analysis = analysed(subjects, events.assign(AENDT=events["ASTDT"] + pd.Timedelta(days=2)))
-    assert analysis.reading.facts == ["Follow-up ends at death, before 'EOSDT', for 12 subjects."]
+    assert analysis.reading.facts == ["Follow-up ends at 'DTHDT', before 'EOSDT', for 12 subjects."]
     assert_is_the_trial(analysis)
 
 
@@ -201,3 +201,78 @@ def test_published_tables(frame, layout):
     roles = guess(frame).roles
     assert roles["layout"] == layout
     assert read(frame, None, roles, "").y["count"].sum() > 0
+
+
+def test_every_rival_for_the_end_of_follow_up_is_asked_about(sheets):
+    subjects, events = sheets
+    end, start = subjects.pop("End of study date"), subjects["Randomisation date"]
+    planned = start + pd.Timedelta(days=600)
+    rivals = subjects.assign(**{"Planned end date": planned, "Final contact": end})
+    assert_is_the_trial(analysed(rivals, events, ["follow_up"]))
+    left = subjects["Patient No"] % 2 > 0
+    dates = {"Study end": end.mask(left, planned), "Withdrawal date": end.where(left)}
+    assert_is_the_trial(analysed(subjects.assign(**dates), events, ["earlier_end"]))
+
+
+def test_a_length_of_treatment_is_not_the_time_at_risk():
+    totals = tables_of("totals.csv")[0].rename(columns={"Follow-up days": "Days in trial"})
+    totals.insert(2, "Treatment duration", 90)
+    assert_is_the_trial(analysed(totals, asks=["exposure"]), COUNTS, 0)
+
+
+@pytest.mark.parametrize(
+    ("columns", "asks"),
+    [
+        (lambda died: {"Alive at end": 1 - died}, []),
+        (lambda died: {"Completion": died.map({1: "Death", 0: "Completed"})}, []),
+        (lambda died: {"Cause of death": died.map({1: "Stroke"})}, ["terminal_value"]),
+        (lambda died: {"Died (1 yes, 2 no)": 2 - died}, ["terminal_value"]),
+        (
+            lambda died: {"CV death": died * (died.index % 2), "All-cause mortality": died},
+            ["terminal"],
+        ),
+    ],
+)
+def test_ways_to_record_death(sheets, columns, asks):
+    subjects, events = sheets
+    died = subjects.pop("Died on study").notna().astype(int)
+    assert_is_the_trial(analysed(subjects.assign(**columns(died)), events, asks))
+
+
+def test_deaths_and_rejected_events_in_the_table_of_events(sheets):
+    subjects, events = sheets
+    rejected = events[:9].assign(Confirmed=0)
+    assert_is_the_trial(
+        analysed(subjects, pd.concat([events.assign(Confirmed=1), rejected]), ["where_column"])
+    )
+    dead = subjects[subjects.pop("Died on study").notna()]
+    deaths = dead[["Patient No"]].assign(
+        **{"Event date": dead["End of study date"], "Event type": "Death"}
+    )
+    both = pd.concat([events.assign(**{"Event type": "Admission"}), deaths], ignore_index=True)
+    assert_is_the_trial(analysed(subjects, both, ["where_column"]))
+
+
+def test_the_values_tell_what_the_names_do_not(rows):
+    assert_is_the_trial(analysed(rows.rename(columns={"start": "a", "stop": "b"})))
+    last = ~rows["id"].duplicated(keep="last")
+    done = np.select([rows["event"] > 0, rows["death"] > 0], ["Repair", "Scrapped"], "Parked")
+    log = rows[["id", "arm"]].assign(km=rows["stop"], work=done)[last | (rows["event"] > 0)]
+    assert_is_the_trial(analysed(log, asks=["event"]))
+
+
+def test_a_first_event_without_a_number_is_not_lost():
+    frame = pd.DataFrame(
+        {"id": [1, 2], "fu": 9, "First event day": [2, 3], "Event 2 day": [5, None]}
+    )
+    found = guess(frame)
+    assert found.roles["times"] == ["First event day", "Event 2 day"] and "times" in found.doubts
+
+
+def test_a_diary_with_dates_starts_on_each_subjects_first():
+    frame = read_table(CASES / "tables" / "absent_days.csv")
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame["day"] + frame["id"], unit="D")
+    plain, dated = (
+        read(own, None, guess(own).roles, "") for own in (frame, frame.assign(day=dates))
+    )
+    assert to_frame(dated.y).equals(to_frame(plain.y))

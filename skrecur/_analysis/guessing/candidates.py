@@ -3,12 +3,15 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skrecur._analysis.guessing import codes, names
 from skrecur._analysis.guessing.columns import Columns, levels_of
+from skrecur._utils import journal
 from skrecur._utils.names import suggests
 
 TIMES = ("start", "stop", "time", "times", "follow_up", "exposure", "day")
@@ -44,10 +47,27 @@ class Candidates:
     columns: Columns
     given: Mapping[str, Any]
     roles: dict[str, Any]
+    doubts: dict[str, str]
+
+    def set(self, role: str, value: Any, doubt: str | None = None) -> Any:
+        """Give a role its value, unless the user has."""
+        self.roles[role] = self.given.get(role, value)
+        if doubt and role not in self.given:
+            self.doubts[role] = doubt
+        return self.roles[role]
+
+    def pick(self, role: str, what: str, *tiers: Sequence[str]) -> Any:
+        """The first of the best candidates, with a doubt if another of them differs from it."""
+        frame = self.columns.frame
+        best = next((own for tier in tiers if (own := self.free(tier, role))), [])
+        rivals = [name for name in best[1:] if not frame[name].equals(frame[best[0]])]
+        doubt = competition([*best[:1], *rivals], what) if rivals else None
+        return self.set(role, best[0] if best else None, doubt)
 
     def free(self, candidates: Sequence[str], role: str = "") -> list[str]:
         """Those that have no other role."""
         used = [v for r, v in {**self.roles, **self.given}.items() if r in _COLUMNS and r != role]
+        # The origin may be the first of a column of starts or days.
         taken = {name for own in used for name in (own if isinstance(own, list) else [own])}
         return [name for name in dict.fromkeys(candidates) if name not in taken]
 
@@ -68,11 +88,13 @@ class Candidates:
 
     @cached_property
     def statuses(self) -> list[str]:
-        """Those that mark several rows of a subject come first."""
-        columns = self.columns
-        but = f"{names.NOT_STATUS}|{names.DEATH}|{names.COUNT}|{names.TIME}"
+        """Those that mark several rows of a subject come first. Without a name, the values tell."""
+        columns, but = self.columns, f"{names.NOT_STATUS}|{names.DEATH}|{names.COUNT}|{names.TIME}"
         found = columns.named(f"{names.STATUS}|{names.EVENT}", columns.is_coded, but=but)
         found = [name for name in self.free(found, "event") if not self._is_about_death(name)]
+        if not found and not columns.one_row_each and not self.named_counts:
+            tests = columns.is_coded, self.varies, columns.closing_codes
+            found = self.free(columns.named(r"\w+", *tests, but=but), "event")
         return sorted(found, key=lambda name: columns.most_marks(name) <= 1)
 
     def _is_about_death(self, name: str) -> bool:
@@ -82,14 +104,23 @@ class Candidates:
         return bool(deaths) and all(suggests(str(word), names.NO_EVENT) for word in rest)
 
     @cached_property
-    def counts(self) -> list[str]:
-        """Those that are named like a count; without a status, weaker names too."""
-        columns, but = self.columns, f"{names.EARLIER}|{names.DEATH}|{names.TIME}|{names.EXPOSURE}"
+    def named_counts(self) -> list[str]:
+        """Those that are plainly named like a count. "Falls to date" is no time."""
+        columns, but = self.columns, f"{names.EARLIER}|{names.DEATH}"
         found = self.free(columns.named(names.COUNT, columns.is_count, but=but), "count")
-        if found or self.statuses:
-            return found
-        weak = f"{names.SOME_COUNT}|{names.EVENT}"
-        return self.free(columns.named(weak, columns.is_count, but=but), "count")
+        timed = f"{names.TIME}|{names.EXPOSURE}"
+        return [n for n in found if not suggests(n, timed) or suggests(n, names.OVER_TIME)]
+
+    @cached_property
+    def counts(self) -> list[str]:
+        """Without a plain count or a status, weaker names will do."""
+        if self.named_counts or self.statuses:
+            return self.named_counts
+        but = f"{names.EARLIER}|{names.DEATH}|{names.TIME}|{names.EXPOSURE}"
+        weak = self.columns.named(
+            f"{names.SOME_COUNT}|{names.EVENT}", self.columns.is_count, but=but
+        )
+        return self.free(weak, "count")
 
     def times(self, pattern: str, *tests: Any, but: str = "(?!)", role: str = "") -> list[str]:
         """Free columns of time with such a name. Ages and deaths are none."""
@@ -116,7 +147,8 @@ class Candidates:
             if columns.is_date(n) or suggests(n, f"{names.TIME}|{names.ONSET}|\\w+(date|time|day)")
         ]
         own = [name for name in own if self.second is None or name in self.second]
-        tests, but = (columns.is_time, self.varies), f"{but}|{names.ORIGIN}"
+        tests = columns.is_time, self.varies
+        but += f"|{names.ORIGIN}" * columns.one_row_each + "|(previous|last) \\w+|stay"
         general = self.times(names.TIME, *tests, but=but, role=role)
         # A visit's number orders it; its day or date places it.
         numbers = [name for name in general if suggests(name, r"^a?(visit|period)(n|num| no)?$")]
@@ -126,26 +158,64 @@ class Candidates:
             self.times(names.START, *tests, but=but, role=role),
             self.times(names.STOP, *tests, but=but, role=role),
             numbers,
+            self.times(r"\w+", columns.is_date, self.varies, but=but, role=role),
         ]
 
     def ends(self) -> list[list[str]]:
         """The ends of follow-up, in tiers."""
-        tests = self.columns.is_time, self.is_of_subject
-        but = f"{names.EPISODE_END}|{names.EVENT}"
-        return [
-            self.times(pattern, *tests, but=but, role="follow_up")
-            for pattern in (names.FOLLOW_UP, f"{names.STOP}|{names.EXPOSURE}")
-        ]
+        tests, but = (
+            (self.columns.is_time, self.is_of_subject),
+            f"{names.EPISODE_END}|{names.EVENT}",
+        )
+        return self._likely_first(
+            [
+                self.times(pattern, *tests, but=but, role="follow_up")
+                for pattern in (names.FOLLOW_UP, f"{names.STOP}|{names.EXPOSURE}")
+            ]
+        )
 
     def exposures(self) -> list[list[str]]:
         """The lengths of time at risk, in tiers."""
-        return [
-            self.times(pattern, self.columns.is_number, role="exposure")
-            for pattern in (f"{names.FOLLOW_UP}|{names.EXPOSURE}", f"^({names.UNIT})$")
-        ]
+        but = f"{names.COUNT}|{names.PERIOD}$" if not self.columns.one_row_each else names.COUNT
+        return self._likely_first(
+            [
+                self.times(pattern, self.columns.is_number, but=own, role="exposure")
+                for pattern, own in (
+                    (f"{names.FOLLOW_UP}|{names.EXPOSURE}", names.COUNT),
+                    (names.UNIT, but),
+                )
+            ]
+        )
+
+    @staticmethod
+    def _likely_first(tiers: list[list[str]]) -> list[list[str]]:
+        """What was planned, or is the length of something else, goes into a last tier."""
+        other = [name for tier in tiers for name in tier if suggests(name, names.OTHER_LENGTH)]
+        return [*([name for name in tier if name not in other] for tier in tiers), other]
+
+    @cached_property
+    def _chained(self) -> tuple[list[str], list[str]]:
+        """Columns of which the first goes on where the second stopped, in a subject's next row."""
+        columns = self.columns
+        timed = columns.named(r"\w+", columns.is_time, self.varies)[:12]
+        later = np.flatnonzero(columns.subject[1:] == columns.subject[:-1])[:2000]
+        for start, stop in permutations(timed, 2) if len(later) > 2 else ():
+            after, before = (
+                columns.frame[n].iloc[later + k].to_numpy() for n, k in ((start, 1), (stop, 0))
+            )
+            if columns.is_date(start) == columns.is_date(stop) and (after == before).mean() > 0.7:
+                return [start], [stop]
+        return [], []
 
     def bounds(self, role: str) -> list[str]:
         """The starts or the stops of rows."""
         pattern = names.START if role == "start" else names.STOP
         tests = (self.columns.can_be_time,) + (self.varies,) * (role == "stop")
-        return self.times(pattern, *tests, role=role)
+        found = self.times(pattern, *tests, role=role)
+        return self.free(self._chained[role == "stop"], role) or found
+
+
+def competition(columns: Sequence[str], what: str) -> str:
+    """The question when several columns could have one role."""
+    listed = journal.joined([repr(name) for name in columns[:4]])
+    return f"Columns {listed} could {'both' if len(columns) == 2 else 'all'} be {what}."

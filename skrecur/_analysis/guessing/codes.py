@@ -1,5 +1,6 @@
 """What the codes of a status column mean."""
 
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -16,15 +17,19 @@ def death_words(values: pd.Series) -> list[Any]:
     return [own for own in found if suggests(own, names.DEATH) and not suggests(own, "not?|non")]
 
 
-def meanings(name: str, values: pd.Series) -> tuple[list[Any], list[Any], str | None]:
-    """The codes of an event and of death; and why that is unsure, if it is."""
+def meanings(
+    name: str, values: pd.Series, closing: Collection[Any] = ()
+) -> tuple[list[Any], list[Any], str | None]:
+    """The codes of an event, which no `closing` one is, and of death; and any doubt of that."""
     codes, deaths = levels_of(values), death_words(values)
     if not any(isinstance(code, str) and not code.isdigit() for code in codes):
         return _numbers(name, codes)
     rest = [code for code in codes if code not in deaths]
     if suggests(name, names.CENSORING) and all(suggests(str(c), "^(y|yes|n|no)$") for c in rest):
         return [code for code in rest if suggests(str(code), "n|no")], deaths, None
-    events = [code for code in rest if not suggests(str(code), names.NO_EVENT)]
+    events = [
+        code for code in rest if code not in closing and not suggests(str(code), names.NO_EVENT)
+    ]
     if len(events) == 1 and suggests(str(events[0]), names.AN_EVENT):
         return events, deaths, None
     doubt = f"Column {name!r} has the codes {listing(codes, 8)}. Which are the events to count?"

@@ -22,6 +22,12 @@ def levels_of(values: pd.Series) -> list[Any]:
         return list(present.astype(object).unique())
 
 
+def saying(answer: int, levels: Sequence[Any]) -> list[Any]:
+    """The levels of a flag that say yes, for 1, or no, for 0."""
+    marks = frames.among(np.array(levels, dtype=object), answer, loosely=True)
+    return [level for level, marked in zip(levels, marks, strict=True) if marked]
+
+
 def control_among(levels: Sequence[Any]) -> Any:
     """The one level that is named like a placebo or a control; otherwise None."""
     found = [level for level in levels if suggests(str(level), names.CONTROL)]
@@ -112,6 +118,13 @@ class Columns:
         empty = [v for v in levels_of(values) if v == 0 or suggests(str(v), names.NO_EVENT)]
         marked = ~(values.isin(empty).to_numpy() | frames.is_blank(values))
         return int(np.bincount(self.subject, marked).max())
+
+    def closing_codes(self, name: str) -> list[Any]:
+        """The codes that mark only last rows, if together they close nearly every subject."""
+        values, last = self.frame[name], ~pd.Series(self.subject).duplicated(keep="last").to_numpy()
+        inner = set(values[~last].dropna())
+        found = [code for code in levels_of(values) if code not in inner]
+        return found if inner and values[last].isin(found).mean() > 0.9 else []
 
     def divide_alike(self, first: str, second: str) -> bool:
         """Whether two columns of labels make the same groups."""

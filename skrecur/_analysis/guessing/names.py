@@ -1,7 +1,7 @@
 """What people call each role. Patterns are whole words, as `suggests` reads a header."""
 
 _EVENT = (
-    r"event|recurrence|recur|relapse|infection|exacerbation|attack|seizure|(re)?admission|"
+    r"event|recurrence|recur|relapse|infection|exacerbation|attack|seizure|(re)?admission|hosp|"
     r"(re)?hospitali[sz]ation|failure|breakdown|repair|fall|episode|claim|bleed|tumou?r|flare|"
     r"replacement|migraine|incident|fault|fracture|ae"
 )
@@ -18,24 +18,28 @@ NOT_SUBJECT = rf"site\w*|cent(er|re)\w*|visit|period|{_EVENT}|arm|group|treatmen
 ROW = r"^$|^(unnamed 0|column 1|x|v 1|index|row|obs|n|no)( ?(names?|no|number|num|id))?$"
 
 ARM = (
-    r"^((planned|actual|study|randomi[sz]ed|assigned|allocated) )?"
+    r"^((planned|actual|study|rand(omi[sz]ed)?|assigned|allocated) )?"
     r"(treatment|treat|trt[ap]?n?|tx|(act)?arm(cd|n)?|group|grp|rx|therapy|drug|allocation|"
     r"intervention|regimen)( \d+[ap]n?| arm| group| code| assigned| allocation)?$"
 )
 
 START = r"t?start(time|date|day|dt)?|begin|from|^time 1$|^t 0$"
-STOP = r"t?stop(time|date|day)?|end(time|date|day|dt)?|to$|until|finish|^time 2$|^t 1$"
+STOP = r"t?stop(time|date|day)?|end(time|date|day|dt)?|^to|until|finish|^time 2$|^t 1$"
 ORIGIN = (
     r"randomi[sz](ation|ed)|rand(om|dt|date)?|enrol\w*|entry(dt|date)?|baseline|trtsdt|rfstdtc?|"
     r"first dose|index|install\w*|commission\w*|in service|origin|inclusion|recruit\w*"
 )
 ENTRY = r"entry|entered|enrol\w*"
 FOLLOW_UP = (
-    r"follow(ed)? ?up(time)?|followed|fup?(time|days)?|last (seen|contact|visit|obs\w*|insp\w*)|"
+    r"follow(ed)? ?up(time)?|followed|final (contact|visit)|in (the )?(trial|study)|"
+    r"fup?(time|days)?|last (seen|contact|visit|obs\w*|insp\w*)|"
     r"end of \w+|(study|trial|observation) end|eos(dt|dy)?|rfendtc?|lstalvdt|exit|on study|"
     r"censor\w* (date|time|day)|date censored|observed|observation"
 )
 EXPOSURE = r"exposure|at risk|length|duration|(person|patient) ?(time|years|months|days)|py"
+OTHER_LENGTH = r"planned|scheduled|expected|intended|treatment|trt\w*|dos(e|ing)|drug|disease|stay"
+LEAVING = r"withdr\w*|drop ?(ped )?out|discontinu\w*|lost|left|moved|transfer\w*|sold|retired"
+OVER_TIME = r"to date|so far|today|since|this|per|during|in"
 UNIT = rf"{_UNITS}|time"
 TIME = rf"{_UNITS}|time|dates?|dt|t|visit|period|a?dy|adt|aval|mileage|miles|km|cycles|odometer"
 DAY = r"a?dy|a?dt|(study)?day|\w*date"
@@ -55,12 +59,13 @@ BASELINE_COUNT = rf"^base$|^baseline ?(count|({_EVENT})s)$"
 BASELINE_DURATION = r"^baseline ?(duration|length)$"
 NOT_STATUS = rf"{EARLIER}|smok\w*|marital|employ\w*|performance|ecog|id|no|number|seq|severity"
 DEATH = r"death|died|dead|deceased|terminal|dth(fl|dt|dtc)?|mortality|scrapped|fatal"
-ENDING = r"status|outcome|reason|disposition|dcsreas"
+ALIVE = r"alive|living|surviv(ed|or|ing)"
+CONFIRMED = r"confirm\w*|adjudicat\w*|verified|valid\w*|accepted|include\w*|trtemfl|anl \d+fl"
 
 # These are for the values of a column.
 NO_EVENT = (
     r"^(0|no|none|n|false)$|cens\w*|no \w+|end|ended|alive|complet\w*|withdr\w*|lost|left|"
-    r"drop\w*|discontinu\w*|ongoing|running|exit|last|follow ?up|free"
+    r"drop\w*|discontinu\w*|ongoing|running|still|in service|exit|last|follow ?up|free"
 )
 AN_EVENT = rf"^(1|yes|y|true)$|({_EVENT})s?|recurred|relapsed|failed|(re)?admitted|infected"
 CONTROL = (

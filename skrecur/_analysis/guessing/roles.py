@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
 from skrecur._analysis.guessing import codes, names
-from skrecur._analysis.guessing.candidates import TIMES, Candidates
-from skrecur._analysis.guessing.columns import Columns, control_among, levels_of
+from skrecur._analysis.guessing.candidates import TIMES, competition
+from skrecur._analysis.guessing.columns import Columns, control_among, levels_of, saying
+from skrecur._analysis.guessing.endings import Endings
 from skrecur._analysis.guessing.tables import link, subject_candidates
 from skrecur._utils import journal
+from skrecur._utils.messages import listing
 from skrecur._utils.names import suggests
 
 
@@ -29,8 +31,8 @@ class Guess:
         For some roles, a question to settle before anything is fitted.
     """
 
-    roles: dict[str, Any] = field(default_factory=dict)
-    doubts: dict[str, str] = field(default_factory=dict)
+    roles: dict[str, Any]
+    doubts: dict[str, str]
 
 
 def guess(
@@ -46,12 +48,11 @@ def joined(subjects: pd.DataFrame, rows: pd.DataFrame, subject: Sequence[str]) -
     return rows.merge(subjects[own].drop_duplicates(subject), on=list(subject), how="left")
 
 
-class _Guesser(Candidates):
+class _Guesser(Endings):
     def __init__(
         self, frame: pd.DataFrame, events: pd.DataFrame | None, given: Mapping[str, Any]
     ) -> None:
-        self.given, self.found = given, Guess()
-        self.roles, self.first, self.second = self.found.roles, frame, events
+        self.given, self.first, self.second, self.roles, self.doubts = given, frame, events, {}, {}
         subject = self._subject()
         if events is not None and subject:
             events = events.rename(columns={self.roles["event_subject"]: subject[0]})
@@ -62,21 +63,6 @@ class _Guesser(Candidates):
                 frame = pd.concat([frame, events.drop(columns=frame.columns, errors="ignore")])
         self.columns = Columns(frame, subject)
 
-    def set(self, role: str, value: Any, doubt: str | None = None) -> Any:
-        """Give a role its value, unless the user has."""
-        self.roles[role] = self.given.get(role, value)
-        if doubt and role not in self.given:
-            self.found.doubts[role] = doubt
-        return self.roles[role]
-
-    def pick(self, role: str, what: str, *tiers: Sequence[str]) -> Any:
-        """The first of the best candidates, with a doubt if another of them differs from it."""
-        frame = self.columns.frame
-        best = next((own for tier in tiers if (own := self.free(tier, role))), [])
-        rivals = [name for name in best[1:] if not frame[name].equals(frame[best[0]])]
-        doubt = _competition([*best[:1], *rivals], what) if rivals else None
-        return self.set(role, best[0] if best else None, doubt)
-
     def _subject(self) -> list[str]:
         columns, found, doubt = Columns(self.first), subject_candidates(self.first), None
         shared = None if self.second is None else link(self.first, self.second)
@@ -84,7 +70,7 @@ class _Guesser(Candidates):
         # Of two ids, the one that repeats is the subject's, and the other the row's.
         found.sort(key=lambda name: self.first[name].is_unique)
         if rivals := [name for name in found[1:] if not columns.divide_alike(found[0], name)]:
-            doubt = _competition([found[0], *rivals], "the subject")
+            doubt = competition([found[0], *rivals], "the subject")
         if not found:
             found = [n for n in self.first.columns[:2] if not columns.numbers_rows(n)][:1]
             found = [name for name in found if columns.can_be_subject(name)]
@@ -101,14 +87,14 @@ class _Guesser(Candidates):
         self._arm()
         layout = self.set("layout", *self._layout())
         getattr(self, f"_{layout}")()
-        self._death()
+        self.death()
         named, is_fixed = self.columns.named, self.columns.is_fixed
         counts = named(names.BASELINE_COUNT, self.columns.is_count, is_fixed)
         if self.pick("baseline_count", "the baseline count", counts):
             lengths = named(names.BASELINE_DURATION, self.columns.is_number)
             self.pick("baseline_duration", "its duration", lengths)
         self._clock(layout)
-        return self.found
+        return Guess(self.roles, self.doubts)
 
     def _arm(self) -> None:
         columns = self.columns
@@ -123,7 +109,7 @@ class _Guesser(Candidates):
         ]
         found = list(dict.fromkeys([*(n for n in found if n in labelled), *found, *labelled]))
         rivals = [name for name in found[1:] if not columns.divide_alike(found[0], name)]
-        doubt = _competition([found[0], *rivals], "the arm") if rivals else None
+        doubt = competition([found[0], *rivals], "the arm") if rivals else None
         if arm := self.set("arm", found[0] if found else None, doubt):
             levels = levels_of((frame if arm in frame else columns.frame)[arm])
             control = control_among(levels)
@@ -144,7 +130,7 @@ class _Guesser(Candidates):
         if self.counts and not (flagged and not self.varies(self.counts[0])):
             layout = self._layout_of_counts(bounded)
             if flagged and not columns.one_row_each:
-                both = _competition([self.counts[0], flagged[0]], "the events")
+                both = competition([self.counts[0], flagged[0]], "the events")
                 return layout, f"{both} The first is a count, and the second a status."
             if not (closed and any(self.event_times()[:1])):
                 return layout, None
@@ -185,9 +171,11 @@ class _Guesser(Candidates):
 
     def _log(self) -> None:
         self.pick("time", "the time of an event", *self.event_times())
-        end = self.pick("follow_up", "the end of follow-up", *self.ends())
+        end = self.end()
         # With an end of follow-up, a status that describes the subject is not that of its events.
         self._status([name for name in self.statuses if not end or not self._ends_follow_up(name)])
+        if end and not self.roles["event"]:
+            self._selection([])
 
     def _ends_follow_up(self, name: str) -> bool:
         columns = self.columns
@@ -197,13 +185,31 @@ class _Guesser(Candidates):
 
     def _tables(self) -> None:
         self.pick("time", "the time of an event", *self.event_times())
-        self.pick("follow_up", "the end of follow-up", *self.ends())
-        for name in filter(self.varies, self.statuses):
-            events, _, _ = codes.meanings(name, self.columns.frame[name])
-            if len(events) < len(levels_of(self.columns.frame[name])):
+        self.end()
+        self._selection([name for name in self.statuses if self.varies(name)])
+
+    def _selection(self, statuses: list[str]) -> None:
+        """Ask if a column of the events may say that some of them do not count."""
+        columns, frame = self.columns, self.columns.frame
+        events = frame[self.roles["time"]].notna() if self.roles.get("time") else slice(None)
+
+        def has_noes(name: str) -> bool:
+            values = frame[name][events]
+            return columns.is_flag(name) and self.varies(name) and values.nunique(dropna=False) > 1
+
+        flags = self.free(columns.named(r"\w+", has_noes, but=names.DEATH), "where_column")
+        for name in [*statuses, *(n for n in flags if suggests(n, names.CONFIRMED))]:
+            counted = codes.meanings(name, frame[name])[0]
+            if name in flags or len(counted) < len(levels_of(frame[name])):
+                counted = saying(1, levels_of(frame[name])) if name in flags else counted
                 doubt = f"Column {name!r} suggests that some rows are not events. Which count?"
                 if self.set("where_column", name, doubt) == name:
-                    self.set("where_values", events)
+                    self.set("where_values", counted)
+                return
+        doubt = flags and (
+            f"Every row is counted as an event, whatever {flags[0]!r} says. Is that right?"
+        )
+        self.set("where_column", None, doubt or None)
 
     def _wide(self) -> None:
         frame, doubt = self.columns.frame, None
@@ -216,8 +222,14 @@ class _Guesser(Candidates):
                 f"The values of {times[0]!r} to {times[-1]!r} often fall along a row, as gaps or "
                 "counts do. Are they the times of events, from the start of follow-up?"
             )
+        others = [
+            n for n in self.event_times("times")[0] if n not in times and suggests(n, names.TIME)
+        ]
+        if times and (others or int(re.sub(r"\D", "", times[0])) > 1):
+            times = [name for name in others if not suggests(name, "last|latest|mean")] + times
+            doubt = f"Do {listing(times, 3)} hold all the events, each once?"
         self.set("times", times, doubt)
-        self.pick("follow_up", "the end of follow-up", *self.ends())
+        self.end()
 
     def _panels(self) -> None:
         self.pick("count", "the count", self.counts)
@@ -226,11 +238,11 @@ class _Guesser(Candidates):
 
     def _counts(self) -> None:
         self.pick("count", "the count", self.counts)
-        self.pick("exposure", "the time at risk", *self.exposures())
+        self.pick("exposure", "the time at risk", [n for tier in self.exposures() for n in tier])
         if not self.columns.one_row_each:
             self.pick("period", "the period", self.columns.named(names.PERIOD, self.varies))
         if self.roles["exposure"] is None:
-            self.pick("follow_up", "the end of follow-up", *self.ends())
+            self.end()
 
     def _diary(self) -> None:
         self.pick("count", "the count", self.counts, self.statuses)
@@ -240,40 +252,19 @@ class _Guesser(Candidates):
         columns = self.columns
         if not (name := self.pick("event", "the event", candidates)):
             return
-        events, deaths, doubt = codes.meanings(name, columns.frame[name])
+        events, deaths, doubt = codes.meanings(
+            name, columns.frame[name], columns.closing_codes(name)
+        )
+        if not suggests(name, f"{names.STATUS}|{names.EVENT}") and "event" not in self.given:
+            self.doubts.setdefault("event", f"No column is named like a status. Is it {name!r}?")
         once = columns.most_marks(name) <= 1 and len(columns.frame) > 1.2 * columns.n_subjects
         if once and events != [0] and columns.n_subjects > 5 and "event" not in self.given:
             never = (
                 f"Column {name!r} marks no subject twice, as a death would not. Is it the event?"
             )
-            self.found.doubts.setdefault("event", never)
+            self.doubts.setdefault("event", never)
         self.set("event_value", events, doubt)
         self.set("death_value", deaths)
-
-    def _death(self) -> None:
-        columns, frame = self.columns, self.columns.frame
-        flags = columns.named(names.DEATH, columns.is_flag, but=f"{names.EARLIER}|cause")
-        words = [
-            n
-            for n in columns.named(f"{names.ENDING}|{names.DEATH}", columns.is_coded)
-            if codes.death_words(frame[n])
-        ]
-        words = [name for name in words if self.second is None or name in self.first]
-        dates = columns.named(names.DEATH, columns.is_time)
-        name = self.pick("terminal", "death", flags, words, dates)
-        if name and self.roles.get("death_value"):
-            # The status already has the deaths, or has a code that was only guessed to be them.
-            self.set("death_value", [])
-        if not name and not self.roles.get("death_value"):
-            spare = self.free(columns.named("^status$|^outcome$", columns.is_flag), "terminal")
-            if spare and (columns.most_marks(spare[0]) <= 1 or columns.is_fixed(spare[0])):
-                doubt = f"Column {spare[0]!r} can only describe the end of follow-up. Is 1 a death?"
-                name = self.set("terminal", spare[0], doubt)
-        if name and not columns.is_flag(name) and columns.is_coded(name):
-            deaths = codes.death_words(frame[name])
-            self.set(
-                "terminal_value", deaths, None if deaths else f"Which code of {name!r} is death?"
-            )
 
     def _clock(self, layout: str) -> None:
         """Where time starts, and what it counts."""
@@ -283,7 +274,7 @@ class _Guesser(Candidates):
         if dated := any(map(columns.is_date, used)):
             tests = columns.is_date, self.is_of_subject
             tiers = [self.times(own, *tests, role="origin") for own in (names.ORIGIN, names.START)]
-            start = self.roles.get("start")
+            start = self.roles.get("start") or self.roles.get("day")
             if not self.pick("origin", "the origin of time", *tiers) and start:
                 self.set("origin", start)
         elif layout in ("log", "wide", "tables"):
@@ -304,8 +295,3 @@ class _Guesser(Candidates):
             self.set("unit", None, f"The columns of time speak of {units}. Are they in one unit?")
         else:
             self.set("unit", "days" if dated or layout == "diary" else next(iter(words), None))
-
-
-def _competition(columns: Sequence[str], what: str) -> str:
-    listed = journal.joined([repr(name) for name in columns[:4]])
-    return f"Columns {listed} could {'both' if len(columns) == 2 else 'all'} be {what}."

@@ -40,7 +40,8 @@ def _describes_subjects(frame: pd.DataFrame) -> bool:
 def _holds_events(frame: pd.DataFrame) -> bool:
     columns = Columns(frame)
     timed = columns.named(f"{names.ONSET}|{names.EVENT}|{names.TIME}|{names.STOP}", columns.is_time)
-    return bool(timed or columns.named(names.COUNT, columns.is_count))
+    dated = any(map(columns.is_date, frame.columns))
+    return bool(timed or dated or columns.named(names.COUNT, columns.is_count))
 
 
 def choose_tables(
@@ -61,9 +62,14 @@ def choose_tables(
     if pairs:
         doubt = "Several tables could go together. Are these the subjects and their events?"
         return *pairs[-1 if len(latest) == 1 else 0], doubt if len(pairs) > 1 else None
-    whole = [name for name in latest if _holds_events(tables[name])] or list(latest)
+    whole = sorted(latest, key=lambda n: (not _has_all(tables[n]), not _holds_events(tables[n])))
+    others = [
+        name
+        for name in whole[1:]
+        if subject_candidates(tables[name]) or _holds_events(tables[name])
+    ]
     doubt = "Several sheets hold data. Is this the one to analyse?"
-    return whole[0], None, doubt if len(whole) > 1 else None
+    return whole[0], None, doubt if others else None
 
 
 def _has_all(frame: pd.DataFrame) -> bool:

@@ -1,0 +1,95 @@
+"""When each subject's follow-up ended, and whether by death."""
+
+from typing import Any
+
+from skrecur._analysis.guessing import codes, names
+from skrecur._analysis.guessing.candidates import Candidates, competition
+from skrecur._analysis.guessing.columns import levels_of, saying
+from skrecur._utils.names import suggests
+
+
+class Endings(Candidates):
+    """A wrong guess here raises no error, so every rival is asked about."""
+
+    def end(self) -> Any:
+        """Choose the end of follow-up, and any column that ends it earlier."""
+        columns, frame = self.columns, self.columns.frame
+        found = [name for tier in self.ends() for name in tier]
+        # A date that only some subjects have cannot be everyone's end.
+        whole = [name for name in found if frame[name].notna().mean() > 0.9] or found
+        if not (end := self.pick("follow_up", "the end of follow-up", whole)):
+            return None
+        alike = columns.is_date if columns.is_date(end) else columns.is_number
+        tests = alike, self.is_of_subject, columns.is_time, lambda n: (frame[n] < frame[end]).any()
+        partial = self.times(
+            r"\w+", *tests, but=f"{names.EVENT}|{names.ORIGIN}", role="earlier_end"
+        )
+        leaving = [name for name in partial if suggests(name, f"{names.LEAVING}|{names.FOLLOW_UP}")]
+        leaving = [name for name in leaving if name not in whole]
+        doubt = leaving and (
+            f"For some subjects {leaving[0]!r} is before {end!r}. Did follow-up end then?"
+        )
+        self.set("earlier_end", leaving[0] if leaving else None, doubt or None)
+        return end
+
+    def _deaths_in(self, name: str) -> tuple[list[Any] | None, bool]:
+        """The values that mean death, or None for a column of times; and whether that is sure."""
+        columns, values = self.columns, self.columns.frame[name]
+        levels = levels_of(values)
+        if columns.is_flag(name):
+            dead = 0 if suggests(name, names.ALIVE) else 1
+            return saying(dead, levels), True
+        if columns.is_date(name) or (columns.is_number(name) and not columns.is_coded(name)):
+            return None, True
+        if suggests(name, "cause") and suggests(name, names.DEATH):
+            return [own for own in levels if not suggests(str(own), names.NO_EVENT)], False
+        words = codes.death_words(values)
+        return words or [own for own in levels if own == 1], bool(words)
+
+    def _dead(self, name: str) -> frozenset[int]:
+        values, deaths = self.columns.frame[name], self._deaths_in(name)[0]
+        return frozenset(
+            self.columns.subject[values.notna() if deaths is None else values.isin(deaths)]
+        )
+
+    def death(self) -> None:
+        """Choose the column of deaths, unless the status has them."""
+        columns, frame = self.columns, self.columns.frame
+        named = columns.named(
+            f"{names.DEATH}|{names.ALIVE}", but=f"{names.EARLIER}|{names.NOT_TIME}"
+        )
+        named = [
+            n
+            for n in named
+            if frame[n].notna().any() and (suggests(n, names.DEATH) or columns.is_flag(n))
+        ]
+        text = [
+            name for name in frame if frame[name].dtype.kind == "O" and frame[name].nunique() <= 40
+        ]
+        found = [*named, *(name for name in text if codes.death_words(frame[name]))]
+        # The column that selects the events may have the deaths too.
+        selects = [name for name in found if name == self.roles.get("where_column")]
+        found = [
+            name
+            for name in [*self.free(found, "terminal"), *selects]
+            if self._dead(name) or name in named
+        ]
+        # A time ends follow-up as well as marking the death, so it comes first among equals.
+        found.sort(key=lambda name: (-len(self._dead(name)), not columns.is_time(name)))
+        of_subjects = [name for name in found if self.second is None or name in self.first] or found
+        rivals = [
+            name for name in of_subjects[1:] if self._dead(name) != self._dead(of_subjects[0])
+        ]
+        doubt = competition([of_subjects[0], *rivals], "death") if rivals else None
+        name = self.set("terminal", of_subjects[0] if found else None, doubt)
+        if name and self.roles.get("death_value"):
+            # The status has the same deaths, or a code that was only guessed to be them.
+            self.set("death_value", [])
+        if not name and not self.roles.get("death_value"):
+            spare = self.free(columns.named("^status$|^outcome$", columns.is_flag), "terminal")
+            if spare and (columns.most_marks(spare[0]) <= 1 or columns.is_fixed(spare[0])):
+                doubt = f"Column {spare[0]!r} can only describe the end of follow-up. Is 1 a death?"
+                name = self.set("terminal", spare[0], doubt)
+        if name and (meaning := self._deaths_in(name))[0] is not None:
+            doubt = None if meaning[1] else f"Which values of {name!r} mean death?"
+            self.set("terminal_value", meaning[0], doubt)
