@@ -32,6 +32,8 @@ if choices.given.get("columns", columns) != columns:
     choices.given.clear()
 choices.given["columns"] = columns
 given = source.known | choices.given
+if "arm" in choices.given and "reference" not in choices.given:
+    given.pop("reference", None)
 guessed = remembered(
     "guess",
     repr((source.key, source.code, given)),

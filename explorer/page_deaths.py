@@ -16,9 +16,8 @@ with st.sidebar:
 
 st.write(
     "In this simulated trial of 4,000 patients, those who are often admitted also die sooner. As "
-    "it "
-    "opens, the drug does nothing to admissions and doubles the risk of death, yet some analyses "
-    "report a benefit. Set the hazard ratio to 1, and they agree."
+    "it opens, the drug does nothing to admissions and doubles the risk of death, yet some "
+    "analyses report a benefit. Set the hazard ratio to 1, and they agree."
 )
 curves, ratios, died = st.cache_resource(max_entries=20)(with_deaths)(ratio, hazard, dispersion)
 figures({f"Died, {arm}": f"{share:.0%}" for arm, share in died.items()})

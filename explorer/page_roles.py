@@ -33,6 +33,7 @@ class Form:
         self.source, self.choices, self.values = source, choices, choices.values
         tables = [source.frame] + ([] if source.events is None else [source.events])
         self._columns = {name: own for table in tables[::-1] for name, own in table.items()}
+        self._drawn: list[str] = []
 
     def _names(self, role: str) -> list[str]:
         """The columns that can have a role."""
@@ -44,6 +45,7 @@ class Form:
         return list((events if role in ("time", "episode_end", "where_column") else frame).columns)
 
     def _column(self, role: str, **options: Any) -> Any:
+        self._drawn.append(role)
         return self.choices.one(role, [*self._names(role), None], **_SIZE | options)
 
     def _codes(self, role: str, column: pd.Series) -> None:
@@ -78,8 +80,8 @@ class Form:
         if death := self._column("terminal", help="A flag, a word or a date."):
             if "terminal_value" in self.choices.guessed:
                 self._codes("terminal_value", self._columns[death])
-        elif (event and len(levels_of(self._columns[event])) > 2) or self.choices.guessed.get(
-            "death_value"
+        elif event and (
+            len(levels_of(self._columns[event])) > 2 or self.choices.guessed.get("death_value")
         ):
             self._codes("death_value", self._columns[event])
 
@@ -135,9 +137,8 @@ class Form:
     def comparison(self) -> None:
         """The arm and the covariates."""
         choices, values = self.choices, self.values
-        used = {
-            name for own in values.values() for name in (own if isinstance(own, list) else [own])
-        }
+        own = [values.get(role) for role in ("subject", "event_subject", "times", *self._drawn)]
+        used = {name for names in own for name in (names if isinstance(names, list) else [names])}
         free = [
             n for n in self._names("arm") if n not in used and self._columns[n].dtype.kind != "M"
         ]

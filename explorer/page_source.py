@@ -18,7 +18,6 @@ from skrecur.events import to_frame
 from skrecur.io import read_table
 from skrecur.io._read import sheet_names
 
-_MOST_SHEETS = 12
 # Each study's loader, the roles that are known, and its description.
 BUNDLED: dict[str, tuple[str, dict[str, Any], str]] = {
     "CGD infections": (
@@ -158,7 +157,7 @@ def _read(files: list[_File], options: dict[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for file in files:
         sheets = sheet_names(file.content)
-        for sheet in sheets[:_MOST_SHEETS] or [""]:
+        for sheet in sheets or [""]:
             own: dict[str, Any] = options | ({"sheet": sheet} if sheet else {})
             label = file.name + f": {sheet}" * (len(sheets) > 1)
             with collecting() as notes:
@@ -167,6 +166,20 @@ def _read(files: list[_File], options: dict[str, Any]) -> dict[str, Any]:
                 except ValueError as error:
                     tables[label] = file, own, error, notes
     return tables
+
+
+def _pick(
+    choices: Choices, labels: list[str], first: str, second: str | None
+) -> tuple[str, str | None]:
+    """The tables to use, which start at the guessed ones."""
+    choices.guessed = {"table": first}
+    chosen = choices.one(
+        "table", {own: own for own in labels}, help="Of two, the one with a row per subject."
+    )
+    choices.guessed = {"second": second if chosen == first else None}
+    others = [None, *(own for own in labels if own != chosen)]
+    help_ = "Of the events or the visits, if they are apart."
+    return chosen, choices.one("second", others, help=help_)
 
 
 def _uploaded(files: list[_File]) -> Source:
@@ -190,21 +203,7 @@ def _uploaded(files: list[_File]) -> Source:
     ]
     if len(tables) > 1:
         with picking:
-            choices.guessed = {"table": first}
-            chosen = choices.one(
-                "table",
-                dict(zip(tables, tables, strict=True)),
-                help="Of two, the one with a row per subject.",
-            )
-            choices.guessed = {"second": second if chosen == first else None}
-            first, second = (
-                chosen,
-                choices.one(
-                    "second",
-                    [None, *(k for k in tables if k != chosen)],
-                    help="Of the events or the visits, if they are apart.",
-                ),
-            )
+            first, second = _pick(choices, list(tables), first, second)
     used = {"frame": first} | ({} if second is None else {"events": second})
     lines = ["from skrecur.io import read_table"]
     for variable, label in used.items():

@@ -54,14 +54,12 @@ class Choices:
         """One of the choices; of a mapping, one of its keys."""
         names = choices if isinstance(choices, Mapping) else {None: "(none)"}
         listed, value = list(choices), self._value(role)
+        if value not in listed:
+            value = None if None in listed or options.get("placeholder") else listed[0]
         return self._draw(
             st.selectbox,
             role,
-            value
-            if value in listed
-            else None
-            if None in listed or options.get("placeholder")
-            else listed[0],
+            value,
             options=listed,
             format_func=lambda own: names.get(own, str(own)),
             **{"placeholder": names.get(None, "(none)")} | options,

@@ -83,8 +83,7 @@ def while_alive(
     if found.entry.max() > 0.02 * horizon:
         warn(
             f"Nobody in group {listing(labels[found.entry > 0])} was followed from time 0. Until "
-            "the "
-            "first entry, all are taken as alive and without events, so the rate is too low."
+            "the first entry, all are taken as alive and without events, so the rate is too low."
         )
     units = (found.shares > 0).sum(axis=0)
     if (lacking := (found.events == 0) | (units < 2)).any():

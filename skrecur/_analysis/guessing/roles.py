@@ -206,10 +206,8 @@ class _Guesser(Endings):
                 if self.set("where_column", name, doubt) == name:
                     self.set("where_values", counted)
                 return
-        doubt = flags and (
-            f"Every row is counted as an event, whatever {flags[0]!r} says. Is that right?"
-        )
-        self.set("where_column", None, doubt or None)
+        doubt = "Every row is counted as an event, whatever {!r} says. Is that right?"
+        self.set("where_column", None, doubt.format(flags[0]) if flags else None)
 
     def _wide(self) -> None:
         frame, doubt = self.columns.frame, None
@@ -280,10 +278,9 @@ class _Guesser(Endings):
         elif layout in ("log", "wide", "tables"):
             pattern, tests = f"{names.ENTRY}|{names.START}", (columns.is_time, self.is_of_subject)
             late = [n for n in self.times(pattern, *tests, role="entry") if columns.is_number(n)]
-            doubt = (
-                late and f"Is {late[0]!r} the time at which each subject came under observation?"
-            )
-            self.set("entry", late[0] if late else None, doubt or None)
+            if late:
+                doubt = f"Is {late[0]!r} the time at which each subject came under observation?"
+                self.set("entry", late[0], doubt)
         words = {
             unit
             for unit in ("hours", "days", "weeks", "months", "years")

@@ -48,15 +48,16 @@ def choose_tables(
     tables: Mapping[str, pd.DataFrame], latest: Sequence[str]
 ) -> tuple[str, str | None, str | None]:
     """The table, any table of its events, and any doubt. `latest` are those of the last file."""
+    # A table that has the arms and the events by itself needs no other.
+    described = [name for name, own in tables.items() if _describes_subjects(own)]
+    complete = {name for name in described if _has_all(tables[name])}
+    events = [name for name, own in tables.items() if name not in complete and _holds_events(own)]
     pairs = [
         (first, second)
-        for first, subjects in tables.items()
-        for second, events in tables.items()
-        if first != second and (first in latest or second in latest)
-        # A table that has the arms and the events by itself needs no other.
-        if _describes_subjects(subjects) and _holds_events(events)
-        if not (_describes_subjects(events) and _has_all(events)) and not _has_all(subjects)
-        if link(subjects, events)
+        for first in described
+        for second in events
+        if first not in complete and first != second and (first in latest or second in latest)
+        if link(tables[first], tables[second])
     ]
     pairs = [pair for pair in pairs if set(pair) <= set(latest)] or pairs
     if pairs:
