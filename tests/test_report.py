@@ -81,8 +81,7 @@ def test_the_cgd_trial(command):
     finding = (
         "Over 365.25 days, the mean number of infections per subject was 0.38 with rIFN-g against "
         "1.08 with placebo (the reference): rate ratio 0.35 (95% CI 0.19 to 0.65; p < 0.001), by "
-        "the "
-        "negative binomial model adjusted for age and sex."
+        "the negative binomial model adjusted for age and sex."
     )
     assert finding in page.texts and finding in output and "warning" not in errors
     assert [v for k, v in page.attributes if k == "id" and v in SECTIONS] == SECTIONS
@@ -110,14 +109,45 @@ def test_two_sheets_with_deaths(command):
     pytest.importorskip("openpyxl")
     page, _, _ = command(
         f"{shlex.quote(str(CASES / 'trial' / 'two_sheets.xlsx'))} --sheet Patients --event-sheet "
-        "Events "
-        "--subject 'patient no' --time 'Event date' --follow-up 'End of study date' "
+        "Events --subject 'patient no' --time 'Event date' --follow-up 'End of study date' "
         "--origin 'Randomisation date' --terminal 'Died on study' --treatment Arm"
     )
     names = page.run()
     assert_allclose(np.log(names["means"].loc["Active", "ratio"]), -0.3018135, rtol=1e-6)
     assert set(names["with_death"]) == {"events", "composite", "alive", "frailty", "death"}
     assert "do not show that there is none" in page.text and "cannot die" in page.text
+
+
+def test_a_horizon_past_follow_up_is_not_quoted(command):
+    page, output, errors = command(f"cgd.csv {CGD} --horizon 2000 --time-unit days")
+    assert output.startswith("Over 439 days") and "horizon of 2,000" in errors
+    assert "horizon of 2,000" in page.text and page.run()
+    extrapolated = command(f"cgd.csv {CGD} --horizon 2000 --model negative-binomial")[1]
+    assert "Over 2,000 time units" in extrapolated
+
+
+def test_it_says_how_strata_and_codes_entered(command):
+    page = command(f"cgd.csv {CGD} --strata inherit --covariates age,steroids")[0]
+    assert "adjusted for the levels of inherit instead" in page.text
+    assert "not as categories: age." in page.text
+
+
+def test_one_ghosh_lin_result_on_a_page():
+    X, y = datasets.load_bladder(return_X_y=True)
+    found = report(X[["treatment"]], y, treatment="treatment", model=skrecur.GhoshLinRegression())
+    names = Page(found.html).run(X=X[["treatment"]], y=y)
+    assert_allclose(names["with_death"]["events"]["p"], found.means["p"].iloc[1:])
+
+
+def test_totals_claim_no_analysis_of_deaths():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"arm": ["Placebo", "Drug"] * 30, "months": rng.uniform(3, 12, 60)})
+    frame = frame.assign(n=rng.poisson(2, 60), died=rng.random(60) < 0.2)
+    X, y = events.from_counts(
+        frame, count="n", exposure="months", terminal="died", covariates=["arm"]
+    )
+    text = Page(report(X, y, treatment="arm").html).text
+    assert "Death ended a subject's time at risk." in text and "read “Events and" not in text
 
 
 def test_the_table_is_never_overwritten(command, capsys):

@@ -18,7 +18,7 @@ from skrecur._analysis.report.assemble import Report, Source, assemble
 from skrecur._analysis.report.checks import Check, checks
 from skrecur._analysis.report.code import program
 from skrecur._analysis.report.numbers import Study
-from skrecur._analysis.report.plan import YEAR, Plan, name_of, usual_horizon
+from skrecur._analysis.report.plan import YEAR, Plan, name_of, usual_horizon, within_reach
 from skrecur._analysis.report.words import Words
 from skrecur._utils import journal
 from skrecur.events import describe
@@ -62,7 +62,10 @@ class Analysis:
     def horizon(self) -> float:
         """The time of the finding."""
         everyone = pd.Series(np.zeros(len(self.y)))
-        return float(self.roles.get("horizon") or usual_horizon(self.flat, everyone, self.unit))
+        asked = float(self.roles.get("horizon") or usual_horizon(self.flat, everyone, self.unit))
+        horizon, notes = within_reach(asked, next(iter(self.models.values())), self.flat)
+        self.warnings += notes
+        return horizon
 
     @cached_property
     def _overall(self) -> Any:

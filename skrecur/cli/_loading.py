@@ -74,6 +74,8 @@ def load(given: dict[str, Any], notes: list[Note], arm: str | None = None) -> Lo
     roles |= {"missing": "drop" if roles.pop("complete_cases", False) else "keep", "sort": True}
     _check_layout(layout, roles)
     tables, lines = _read(given, layout == "tables", arm)
+    if "times" in roles:
+        roles["times"] = _expanded(roles["times"], list(tables["frame"].columns))
     if layout == "tables" and "event_file" not in given:
         notes[:] = [note for note in notes if note.category is not SheetWarning]
     for name in given.get("categorical", []):
@@ -191,3 +193,13 @@ def _find_column(frame: pd.DataFrame, name: str) -> str:
     """The column with this name; failing that, the only one that differs in case or spaces."""
     alike = [c for c in frame.columns if c.casefold() == " ".join(name.split()).casefold()]
     return alike[0] if name not in frame.columns and len(alike) == 1 else name
+
+
+def _expanded(names: list[str], header: list[str]) -> list[str]:
+    """A name that is no column's stands for those that it matches, with * for any text."""
+
+    def matches(name: str) -> list[str]:
+        pattern = re.compile(".*".join(map(re.escape, name.split("*"))), re.IGNORECASE)
+        return [] if name in header else list(filter(pattern.fullmatch, header))
+
+    return [own for name in names for own in matches(name) or [name]]

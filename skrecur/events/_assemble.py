@@ -16,6 +16,7 @@ from skrecur.events._array import Rows, pack_exact, pack_panels
 from skrecur.events._placing import check_first_day, place
 from skrecur.events._source import SAME_IDS, Table
 from skrecur.events._spans import Events, Spans
+from skrecur.events._status import dated_deaths
 
 
 @dataclass
@@ -146,7 +147,7 @@ class Assembly:
                 "Follow-up goes on after a terminal event",
                 "Flag only the last row, or end follow-up at the terminal event.",
             )
-        return flags > 0
+        return (flags > 0) | dated_deaths(self.table, end)
 
     def _baseline(self) -> tuple[Array, Array]:
         table = self.table

@@ -103,7 +103,7 @@ def from_diary(
     )
     traps.running_totals(table, count, order, np.ones(len(table)), counts, is_diary=True)
     rating = None if severe is None else _ratings(table.column(severe), counts, refuse)
-    X, y = Assembly(table, days - 1, days, read_terminal(table)).panels(counts, rating)
+    X, y = Assembly(table, days - 1, days, read_terminal(table, False)).panels(counts, rating)
     return X, _day_by_day(y, in_unit)
 
 

@@ -61,7 +61,8 @@ def from_intervals(
         The length of that period. Left out, it is taken to be the same for everyone.
     terminal : str, optional
         A column like `event` that says whether follow-up ended for good, as by death.
-        Flag the last row of the subject, or all its rows.
+        Flag the last row of the subject, or all its rows. With an `origin` it may hold the date
+        of death instead, which must be that on which follow-up ends; but not in a diary.
     event_value, censor_value : scalar or list, optional
         The codes in `event` that mean an event, and no event. Of two codes, name either.
     terminal_value : scalar or list, optional
@@ -92,7 +93,7 @@ def from_intervals(
         reorders such a table.
     confirm : str or list, optional
         Roles that are right as given, whatever a `TableWarning` suspects: "subject", "time",
-        "stop", "count", "where" or "washout".
+        "times", "stop", "count", "terminal", "where" or "washout".
 
     Returns
     -------

@@ -76,6 +76,7 @@ first_day, at_entry, reference, missing, sort, confirm
     traps.row_numbers(table)
     cells = np.array([table.times(name, optional=True) for name in as_list(times)])
     cells = cells.reshape(-1, len(table))
+    traps.omitted_times(table, as_list(times), [follow_up, entry, terminal, baseline_count])
     filled = ~np.isnan(cells)
     starts, stops, moments = table.snap(table.entries(entry), table.times(follow_up), cells[filled])
     assembly = Assembly(table, starts, stops, read_terminal(table))

@@ -9,7 +9,7 @@ from skrecur._utils.messages import check_choice
 from skrecur._utils.typing import Columns
 from skrecur.events._times import unit_length
 
-CONFIRMABLE = ("subject", "time", "stop", "count", "where", "washout")
+CONFIRMABLE = ("subject", "time", "stop", "count", "where", "washout", "times", "terminal")
 
 
 @dataclass(frozen=True)

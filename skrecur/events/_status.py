@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skrecur._utils.frames import among, as_list, encode, is_blank
-from skrecur._utils.messages import counted, listing
+from skrecur._utils.messages import counted, listing, subjects
 from skrecur._utils.notes import LeftOutWarning, remark, warn
 from skrecur._utils.typing import Array
 from skrecur.events._source import Table
@@ -90,27 +90,51 @@ def _implied_events(codes: _Codes, terminal: Array, censor: Array, censor_value:
     return codes.marks(1) & left
 
 
-def read_terminal(table: Table) -> Array:
-    """Mark the lines that a column of its own flags as terminal."""
+def read_terminal(table: Table, takes_dates: bool = True) -> Array:
+    """Mark the lines that a column of its own flags as terminal. `dated_deaths` reads dates."""
     name, value = table.options.terminal, table.options.terminal_value
     if name is None:
         if value is not None:
             raise ValueError("terminal_value= needs terminal=, the column that holds the code.")
         return np.zeros(len(table), dtype=bool)
     if table.column(name).dtype.kind == "M":
+        if takes_dates and table.options.origin is not None and value is None:
+            return np.zeros(len(table), dtype=bool)
         raise ValueError(
-            f"Column {name!r} holds dates, and terminal= takes a flag. Make a column that is 1 "
-            "where follow-up ended by death, and 0 elsewhere."
+            f"Column {name!r} holds dates, and terminal= takes a flag here. Make a column that is "
+            "1 where follow-up ended by death, and 0 elsewhere."
         )
     codes = _Codes.read(table, name)
     flagged = codes.marks(1 if value is None else value)
     if (~flagged).sum() > 1 or (value is None and not codes.empty.any()):
         codes.require_explained(
             ~(flagged | codes.marks(0)),
-            "List those that end follow-up for good in terminal_value=, and recode the others "
-            "to one value.",
+            "List those that end follow-up for good in terminal_value=. If more than one other "
+            "code remains, merge them.",
         )
     return flagged[codes.of_line]
+
+
+def dated_deaths(table: Table, end: Array) -> Array:
+    """Mark the subjects whose follow-up has its `end` on the date in the column of deaths."""
+    name = table.options.terminal
+    if name is None or table.column(name).dtype.kind != "M":
+        return np.zeros(len(end), dtype=bool)
+    time, end = table.times(name, optional=True), end[table.subject]
+    same = np.isclose(time, end, rtol=1e-9, atol=0)
+    table.refuse(
+        (time < end) & ~same,
+        f"Follow-up goes on after the date in {name!r}",
+        "End it on the date of death.",
+    )
+    if len(later := np.unique(table.subject[(time > end) & ~same])):
+        table.suspect(
+            "terminal",
+            f"The date in {name!r} is after the end of follow-up for "
+            f"{subjects(table.labels[later])}, so no death is counted there. If events were "
+            "recorded until death, end follow-up on that date.",
+        )
+    return np.bincount(table.subject[same], minlength=len(table.labels)) > 0
 
 
 def selected(table: Table, is_event: Array) -> Array:

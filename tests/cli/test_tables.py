@@ -236,3 +236,12 @@ def test_advice_on_intervals_can_be_followed(run):
 )
 def test_wording(message, flags):
     assert with_flags(message) == flags
+
+
+def test_a_star_stands_for_the_columns_of_events(run, tmp_path):
+    frame = pd.DataFrame({"id": list("abcdef"), "x": [0, 1] * 3, "end": 9})
+    frame["Event (1)"], frame["Event (2)"] = [1, 2, 3, 4, 5, None], [6, None, 7, 8, None, None]
+    frame.to_csv(tmp_path / "wide.csv", index=False)
+    line = f"{tmp_path / 'wide.csv'} --subject id --follow-up end --covariates x --times"
+    assert run(f"{line} 'event (*'")[0].loc["x", "ratio"] == pytest.approx(3 / 5)
+    assert "no column 'Date *'" in run(f"{line} 'Date *'")[1]

@@ -124,3 +124,46 @@ def test_running_totals_with_a_typing_error_and_in_a_diary():
         events.from_panels(frame, subject="id", stop="day", count="n")
     with pytest.warns(TableWarning, match="hardly ever falls.*confirm='count'"):
         events.from_diary(frame, subject="id", day="day", count="n")
+
+
+def test_omitted_columns_of_events():
+    frame = pd.DataFrame({"id": ["a", "b"], "Event 1": [1, 2], "event_2": [3, None], "Event 4": 9})
+    frame["Event 3"], frame["Dose 1"] = np.nan, 5
+    roles = {"subject": "id", "follow_up": "Event 4"}
+    with pytest.warns(TableWarning, match="values in 'event_2', named like"):
+        events.from_wide(frame, times=["Event 1"], **roles)
+    assert events.from_wide(frame, times="Event 1", confirm="times", **roles)[1]["count"].sum() == 2
+    assert events.from_wide(frame, times=["Event 1", "event_2"], **roles)[1]["count"].sum() == 3
+
+
+def _with_dates_of_death(layout, deaths, **options):
+    def dates(*days):
+        return pd.Timestamp("2020-01-01") + pd.to_timedelta(list(days), "D")
+
+    people = pd.DataFrame({"id": list("abc"), "end": dates(30, 40, 50), "death": dates(*deaths)})
+    log = pd.DataFrame({"id": list("abc"), "day": dates(5, 6, 7)})
+    frame = people.merge(log).assign(start=dates(0, 0, 0), n=[1, 0, 2])
+    halves = pd.concat([frame.assign(end=frame["day"], n=1), frame.assign(start=frame["day"], n=0)])
+    options |= {"subject": "id", "terminal": "death", "origin": "2020-01-01"}
+    timed = {"time": "day", "follow_up": "end"}
+    return {
+        "tables": lambda: events.from_tables(people, log, **timed, **options),
+        "log": lambda: events.from_event_log(frame, **timed, **options),
+        "closed log": lambda: events.from_event_log(halves, time="end", event="n", **options),
+        "wide": lambda: events.from_wide(frame, times=["day"], follow_up="end", **options),
+        "panels": lambda: events.from_panels(halves, stop="end", count="n", **options),
+        "intervals": lambda: events.from_intervals(
+            halves, start="start", stop="end", event="n", **options
+        ),
+    }[layout]()[1]["terminal"].tolist()
+
+
+@pytest.mark.parametrize("layout", ["tables", "log", "closed log", "wide", "panels", "intervals"])
+def test_dates_of_death(layout):
+    for options in ({}, {"unit": "years", "first_day": 1}):
+        assert _with_dates_of_death(layout, [None, 40, None], **options) == [False, True, False]
+    with pytest.raises(ValueError, match="goes on after the date in 'death' for subject 'b'"):
+        _with_dates_of_death(layout, [None, 39, None])
+    with pytest.warns(TableWarning, match="after the end of follow-up for subject 'c'"):
+        assert _with_dates_of_death(layout, [30, None, 51]) == [True, False, False]
+    assert not any(_with_dates_of_death(layout, [None, None, 51], confirm="terminal"))

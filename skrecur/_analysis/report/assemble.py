@@ -133,7 +133,12 @@ def assemble(
         else page.picture(subgroup_forest(within, level=plan.level)),
         checks=[check._replace(answer=shown(check.answer)) for check in found],
         warnings=list(dict.fromkeys(map(shown, study.warnings))),
-        methods=words.methods(skrecur.__version__, curves is not None, ordered is not None),
+        methods=words.methods(
+            skrecur.__version__,
+            curves is not None,
+            ordered is not None,
+            bool(together and together.ratios),
+        ),
         versions=", ".join(
             [
                 f"skrecur {skrecur.__version__}",
@@ -161,6 +166,10 @@ def _caution(warnings: int, concerns: int) -> str:
 def _facts(overview: Overview, study: Study) -> list[str]:
     references = "; ".join(f"{name} = {level}" for name, level in overview.references.items())
     facts = [f"Reference levels: {references}."]
+    numbers = study.X[study.plan.covariates].select_dtypes("number").nunique()
+    if (numbers > 2).any() and not study.plan.steps:
+        slopes = journal.joined(numbers.index[numbers > 2].tolist())
+        facts.append(f"Taken as numbers with one slope, not as categories: {slopes}.")
     if overview.changing:
         facts.append(f"Changing within subjects: {journal.joined(overview.changing)}.")
     if set(overview.changing) - {study.plan.treatment}:

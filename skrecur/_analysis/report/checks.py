@@ -19,7 +19,7 @@ from skrecur.models._base.regressed import as_frame, unwrap
 _SMALL_STUDY = 100
 _DEATHS = (
     "Yes. The ratios compare subjects who are still alive, and the adjusted means are those of "
-    "subjects who cannot die. An arm with more deaths can look better, so read “Events and death”."
+    "subjects who cannot die. An arm with more deaths can look better"
 )
 
 
@@ -142,6 +142,8 @@ def checks(study: Study) -> list[Check]:
                 found.append(Check(question, *run()))
         except ValueError as error:
             found.append(Check(question, f"Not tested. {error}", False))
-    answer = "Yes. An arm in which more die has less time for events, so read “Events and death”."
+    answer = "Yes. An arm in which more die has less time for events"
     answer = answer if allows_for_death(checker.model) else _DEATHS
-    return found + [Check("Did death end follow-up?", answer, True)] * study.plan.deaths
+    advice = "read “Events and death”" if study.plan.on_grid else "compare the deaths by arm"
+    death = Check("Did death end follow-up?", f"{answer}, so {advice}.", True)
+    return found + [death] * study.plan.deaths

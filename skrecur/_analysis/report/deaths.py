@@ -52,11 +52,17 @@ def analyse(study: Study) -> Deaths:
     """Answer each question that the data allow."""
     plan, found, options = study.plan, Deaths(), variance_for(study)
     X, arm = study.X[plan.covariates], plan.treatment
-    strata = getattr(plan.models[plan.main], "strata", None)
+    main = plan.models[plan.main]
+    strata = getattr(main, "strata", None)
+
+    def unless_main(model: Any) -> Any:
+        # One page should not give two answers under one name.
+        return main if type(main) is type(model) else model
+
     flat = Histories.of(study.y)
     exact, composite = not flat.is_panel, counts_deaths(flat)
     for key, model in (
-        ("events", GhoshLinRegression(strata, arm if not plan.steps else None)),
+        ("events", unless_main(GhoshLinRegression(strata, arm if not plan.steps else None))),
         ("composite", AndersenGillRate(strata=strata)),
     )[: (2 - composite) * exact]:
         with study.trying(f"the {QUESTIONS[key][1]}"):
@@ -75,12 +81,12 @@ def analyse(study: Study) -> Deaths:
             found.ratios["alive"] = found.alive[RATIO].iloc[1:]
     if exact and not composite:
         with study.trying("the joint frailty model"):
-            joint = unwrap(study.fitted(JointFrailty(), study.y))[1]
+            joint = unwrap(study.fitted(model := unless_main(JointFrailty()), study.y))[1]
             terms = study.arm_terms(joint)
             found.terms = {"frailty": terms, "death": [f"death:{name}" for name in terms]}
             for key, own in found.terms.items():
                 found.ratios[key] = joint.contrast(own, **options)[RATIO].set_axis(plan.arms[1:])
-            found.models["frailty"] = JointFrailty()
+            found.models["frailty"] = model
     return found
 
 

@@ -40,6 +40,9 @@ class Study:
     fits: dict[str, Any] = field(default_factory=dict)
     terms: dict[str, list[str]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.warnings += [note for note in self.plan.notes if note not in self.warnings]
+
     @property
     def options(self) -> dict[str, Any]:
         """Those of every interval."""

@@ -18,6 +18,7 @@ from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.models._base.encoding import find_columns
 from skrecur.models._base.regressed import unwrap
+from skrecur.models._base.step_baseline import StepBaselineModel
 
 _MOST_ARMS = 8
 YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
@@ -39,6 +40,8 @@ class Plan:
         Unfitted transformers, which come before every model.
     models
         Unfitted, by name. The first gives the finding.
+    notes
+        Warnings of any choice that could not be kept.
     """
 
     treatment: str
@@ -54,6 +57,7 @@ class Plan:
     variance: str
     deaths: bool
     on_grid: bool
+    notes: list[str]
 
     @classmethod
     def choose(
@@ -110,6 +114,7 @@ class Plan:
         if horizon is None:
             horizon = usual_horizon(flat, arm, time_unit)
         check_number("horizon", horizon, strict=True)
+        horizon, notes = within_reach(float(horizon), model, flat)
         return cls(
             treatment,
             arms,
@@ -119,11 +124,12 @@ class Plan:
             [name for name in subgroups if name not in header and X[name].isna().any()],
             steps,
             models,
-            float(horizon),
+            horizon,
             level,
             variance,
             bool(flat.rows.terminal.any()),
             on_grid,
+            notes,
         )
 
     def prepared(self, X: pd.DataFrame) -> pd.DataFrame:
@@ -226,3 +232,17 @@ def usual_horizon(flat: Histories, arm: pd.Series, time_unit: str | None) -> flo
         return reached
     step = 10.0 ** (np.floor(np.log10(reached)) - 1)
     return float(f"{np.floor(reached / step) * step:.2g}")
+
+
+def within_reach(horizon: float, model: Any, flat: Histories) -> tuple[float, list[str]]:
+    """The horizon; or the end of follow-up and a warning, if the model's mean stops there."""
+    if isinstance(model, skrecur.NaiveBridgeCorrector):
+        model = model.estimator or skrecur.AndersenGillRate()
+    end = float(flat.rows.stop.max())
+    stops = isinstance(model, StepBaselineModel | skrecur.JointFrailty)
+    if not stops or horizon <= end * (1 + 1e-9):
+        return horizon, []
+    return end, [
+        f"Nobody was followed to the horizon of {horizon:,g}, and this model says nothing of later "
+        f"times. The means are those at {end:,g}, when follow-up ended."
+    ]

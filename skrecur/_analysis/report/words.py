@@ -207,12 +207,12 @@ class Words:
             )
         return "The models of rates agree on whether the interval excludes 1."
 
-    def methods(self, version: str, curves: bool, order: bool) -> str:
-        """A paragraph that a paper could take over."""
+    def methods(self, version: str, curves: bool, order: bool, deaths: bool) -> str:
+        """A paragraph that a paper could take over. The flags say which parts were computed."""
         study, plan = self.study, self.study.plan
         source = f", {_SOURCES[plan.main]}" if plan.main in _SOURCES else ""
         unit = "cluster" if "cluster" in study.fitting else "subject"
-        others = list(study.fits)[1:]
+        others, strata = list(study.fits)[1:], journal.joined(plan.categories)
         method = (
             "Ghosh and Lin (2000), which allows for death" if plan.deaths else "Nelson and Aalen"
         )
@@ -229,11 +229,17 @@ class Words:
             + "." * (plan.variance == "naive"),
             "Estimates use sampling weights; counts and crude rates do not."
             * ("sample_weight" in study.fitting),
-            "Death ended a subject's time at risk, and its bearing on the result was examined in "
-            "further analyses." * plan.deaths,
+            (
+                "Death ended a subject's time at risk"
+                + ", and its bearing on the result was examined in further analyses" * deaths
+                + "."
+            )
+            * plan.deaths,
             f"Mean functions were estimated by the method of {method}." * (curves and plan.on_grid),
             f"The {journal.joined(others)} model{'s' * (len(others) > 1)} served as a sensitivity "
             "analysis." * bool(others),
+            f"Models without strata were adjusted for the levels of {strata} instead."
+            * bool(plan.categories and others),
             f"Subgroups of {journal.joined(plan.subgroups)} were examined by adding an "
             "interaction with the treatment." * bool(plan.subgroups),
             (

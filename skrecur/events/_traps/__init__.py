@@ -11,12 +11,19 @@ from skrecur.events._traps.subjects import (
     reused_ids_in_visits,
     row_numbers,
 )
-from skrecur.events._traps.times import absent_days, period_lengths, running_totals, washout_unit
+from skrecur.events._traps.times import (
+    absent_days,
+    omitted_times,
+    period_lengths,
+    running_totals,
+    washout_unit,
+)
 
 __all__ = [
     "absent_days",
     "censoring_flag",
     "closing_rows_as_events",
+    "omitted_times",
     "period_lengths",
     "reused_ids_by_name",
     "reused_ids_in_log",

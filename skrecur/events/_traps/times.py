@@ -1,5 +1,6 @@
 """Counts and times that are read against the wrong stretch of time."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,6 +9,8 @@ import pandas as pd
 from scipy import special
 
 from skrecur._utils import grouped
+from skrecur._utils.frames import as_list, is_blank
+from skrecur._utils.messages import listing
 from skrecur._utils.names import suggests
 from skrecur._utils.notes import TableWarning, warn
 from skrecur._utils.typing import Array
@@ -172,4 +175,26 @@ def washout_unit(table: Table, given: Any, washout: float, follow_up: Array) -> 
             "washout",
             f"The washout was read as {washout:g} {options.unit}, the unit of y. "
             f"For days, say washout='{washout:g} days'.",
+        )
+
+
+def omitted_times(table: Table, names: list[Any], others: list[Any]) -> None:
+    """Columns with values that are numbered like those of the event times, and have no role."""
+
+    def family(name: Hashable) -> str | None:
+        stem, numbers = re.subn(r"\d+(st|nd|rd|th)?", "#", str(name).casefold())
+        return re.sub(r"[\s_.]", "", stem) if numbers and stem != "#" else None
+
+    families = {family(name) for name in names} - {None}
+    taken = [*names, *others, *as_list(table.options.covariates)]
+    omitted = [
+        name
+        for name in table.frame.columns
+        if name not in taken and family(name) in families and not is_blank(table.column(name)).all()
+    ]
+    if omitted:
+        table.suspect(
+            "times",
+            f"The table also has values in {listing(omitted)}, named like the columns of event "
+            "times. If those are events, add them to times=.",
         )
