@@ -149,8 +149,7 @@ class GhoshLinRegression(RateModel):
             warn(
                 f"The censoring weights{where} are extreme: from {time[thin][0]:g} on, under "
                 f"{_THINNEST:.0%} remain uncensored, yet {thin.mean():.0%} of the events come "
-                "then. "
-                "End the analysis earlier, with censor_at."
+                "then. End the analysis earlier, with censor_at."
             )
 
     @property

@@ -337,6 +337,5 @@ def _check_smooth(events: Array, deaths: Array) -> None:
     if len(ties[0]) < 25 and len(events) > 4 * len(ties[0]):
         warn(
             f"The events fall at only {len(ties[0])} distinct times, which a spline takes as "
-            "exact. "
-            "Its predictions will lag. Use baseline='free'."
+            "exact. Its predictions will lag. Use baseline='free'."
         )
