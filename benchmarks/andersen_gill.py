@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import best_time, duration, machine, publish, run_r, table
+from benchmarks.common import best_time, duration, in_turns, machine, publish, run_r, table
 from skrecur import AndersenGillRate
 from skrecur.events import from_intervals
 
@@ -70,50 +70,55 @@ def lifelines(frame):
     return fit.params_[COVARIATES].to_numpy(), None
 
 
-def in_python(peer, frame, repeats):
-    seconds, (coef, se) = best_time(lambda: peer(frame), repeats)
+def in_r(function, frame):
+    return run_r("andersen_gill.R", frame, function, 1 if frame["id"].nunique() > 100 else 20)
+
+
+def in_lifelines(frame):
+    seconds, (coef, se) = best_time(partial(lifelines, frame), 1 if len(frame) > 1000 else 20)
     return {"seconds": seconds, "coef": coef, "se": se}
 
 
-def in_r(function, frame, repeats):
-    return run_r("andersen_gill.R", frame, function, repeats)
-
-
-# Each peer with the most subjects at which it is run: the time of the last two grows quadratically.
-PEERS = {
-    "PyPI survival": (partial(in_python, pypi_survival), np.inf),
-    "surpyval": (partial(in_python, surpyval), np.inf),
+NEAR_PEERS = {"PyPI survival": pypi_survival, "surpyval": surpyval}
+# Each with the most subjects at which it is run: the time of the last two grows quadratically.
+FAR_PEERS = {
     "R mets": (partial(in_r, "phreg"), np.inf),
     "R coxph": (partial(in_r, "coxph"), 2_000),
-    "lifelines (no robust SE)": (partial(in_python, lifelines), 2_000),
+    "lifelines (no robust SE)": (in_lifelines, 2_000),
 }
 
 
 def compare(subjects, changing):
     frame = simulated_trial(subjects, changing)
-    repeats = 300 if subjects <= 100 else 3
     X, y = build(frame)
-    fit, model = best_time(lambda: AndersenGillRate().fit(X, y), repeats + 4)
-    whole = best_time(lambda: AndersenGillRate().fit(*build(frame)).summary(), repeats + 4)[0]
+    model = AndersenGillRate().fit(X, y)
+    fit, whole, *times = in_turns(
+        [
+            lambda: AndersenGillRate().fit(X, y),
+            lambda: AndersenGillRate().fit(*build(frame)).summary(),
+            *(partial(peer, frame) for peer in NEAR_PEERS.values()),
+        ],
+        300 if subjects <= 100 else 7,
+    )
+    peers = {
+        name: dict(zip(("coef", "se"), peer(frame), strict=True), seconds=seconds)
+        for (name, peer), seconds in zip(NEAR_PEERS.items(), times, strict=True)
+    } | {name: run(frame) for name, (run, most) in FAR_PEERS.items() if subjects <= most}
     row = {
         "Subjects": f"{subjects:,}" + (", time-varying" if changing else ""),
         "Events": f"{y['count'].sum():,}",
         "`fit`": duration(fit),
         "Table to summary": duration(whole),
-    }
+    } | dict.fromkeys(NEAR_PEERS | FAR_PEERS, "not run")
     worst = 0.0
-    for name, (run, most) in PEERS.items():
-        row[name] = "not run"
-        if subjects <= most:
-            slow = name.startswith(("R ", "lifelines"))
-            peer = run(frame, (1 if subjects > 100 else 20) if slow else repeats)
-            gaps = [np.abs(peer["coef"] - model.coef_).max()]
-            if peer["se"] is not None:
-                gaps.append(np.abs(peer["se"] - model.summary()["se"].to_numpy()).max())
-            if max(gaps) > 1e-6:
-                raise AssertionError(f"{name} disagrees by {max(gaps):.2g} at {row['Subjects']}.")
-            worst, seconds = max(worst, *gaps), peer["seconds"]
-            row[name] = f"{duration(seconds)} ({seconds / fit:.1f}×, {seconds / whole:.1f}×)"
+    for name, peer in peers.items():
+        gaps = [np.abs(peer["coef"] - model.coef_).max()]
+        if peer["se"] is not None:
+            gaps.append(np.abs(peer["se"] - model.summary()["se"].to_numpy()).max())
+        if max(gaps) > 1e-6:
+            raise AssertionError(f"{name} disagrees by {max(gaps):.2g} at {row['Subjects']}.")
+        worst, seconds = max(worst, *gaps), peer["seconds"]
+        row[name] = f"{duration(seconds)} ({seconds / fit:.1f}×, {seconds / whole:.1f}×)"
     print(row, flush=True)
     return row, worst
 

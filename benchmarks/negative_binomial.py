@@ -6,24 +6,25 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from benchmarks.andersen_gill import build, simulated_trial
-from benchmarks.common import best_time, duration, machine, publish, run_r, table
+from benchmarks.common import duration, in_turns, machine, publish, run_r, table
 from skrecur import MixedPoissonLikelihood
 
 
 def statsmodels(X, y, method):
-    def fit():
-        model = sm.NegativeBinomial(y["count"], sm.add_constant(X.to_numpy()), exposure=y["stop"])
-        result = model.fit(method=method, maxiter=200, disp=False)
-        return result.params, result.bse
-
-    seconds, (estimates, _) = best_time(fit, 3)
-    return {"seconds": seconds, "coef": estimates[1:-1], "dispersion": estimates[-1]}
+    model = sm.NegativeBinomial(y["count"], sm.add_constant(X.to_numpy()), exposure=y["stop"])
+    result = model.fit(method=method, maxiter=200, disp=False)
+    return {"coef": result.params[1:-1], "dispersion": result.params[-1], "se": result.bse}
 
 
 def main():
     X, y = build(simulated_trial(100_000))
-    ours, model = best_time(partial(MixedPoissonLikelihood().fit, X, y), 9)
-    peers = {f"statsmodels, {method}": statsmodels(X, y, method) for method in ("bfgs", "newton")}
+    model = MixedPoissonLikelihood()
+    calls = {f"statsmodels, {own}": partial(statsmodels, X, y, own) for own in ("bfgs", "newton")}
+    ours, *times = in_turns([partial(model.fit, X, y), *calls.values()], 9)
+    peers = {
+        name: call() | {"seconds": seconds}
+        for (name, call), seconds in zip(calls.items(), times, strict=True)
+    }
     peers["R `glm.nb`"] = run_r("negative_binomial.R", X.assign(count=y["count"], time=y["stop"]))
     row = {"`fit`": duration(ours)}
     for name, peer in peers.items():
