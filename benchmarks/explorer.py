@@ -13,7 +13,8 @@ from skrecur.events import to_frame
 from skrecur.simulate import make_trial
 from tests.explorer.serving import CHROMIUM, served
 
-# Every value is new to its page, so no cache can answer.
+MARKS = ".vega-embed :is(g.role-mark, canvas)"
+# Every value is new to its page.
 SLIDERS = {
     "Which analysis?": ("which_analysis", "Dispersion", [0.2, 0.4, 0.7, 0.9, 1.1, 1.3, 1.6]),
     "How many visits?": ("visits", "Equally spaced", [1, 3, 4, 6, 8, 10, 12]),
@@ -40,27 +41,32 @@ def reruns(page, label, values):
         yield timed(app)
 
 
-def first_pictures():
+def first_pictures(from_menu):
     """Each page's first visit to a server that has just started."""
-    found = {}
+    found = {"Opened": "From the menu" if from_menu else "By its address"}
+    groups = import_module("page_parts").PAGES.values()
+    titles = {"": "Home"} | {f"page_{n}": own[0] for group in groups for n, own in group.items()}
     with served() as address, sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=CHROMIUM)
-        for name in (
-            "home",
-            *(name for group in import_module("page_parts").PAGES.values() for name in group),
-        ):
+        for path, title in titles.items():
             with browser.new_page() as page:
                 start = time.perf_counter()
-                page.goto(address + f"page_{name}" * (name != "home"))
-                page.wait_for_selector(".vega-embed :is(g.role-mark, canvas)", state="attached")
-                found[name.replace("_", " ")] = f"{time.perf_counter() - start:.1f} s"
+                page.goto(address + path * (not from_menu))
+                if from_menu and path:
+                    page.get_by_test_id("stPageLink").last.wait_for()
+                    page.evaluate(f"document.querySelectorAll({MARKS!r}).forEach(m => m.remove())")
+                    start = time.perf_counter()
+                    page.get_by_test_id("stSidebarNavLink").filter(has_text=title).click()
+                # Unlike a wait for a selector, this looks at every frame.
+                page.wait_for_function(f"document.querySelector({MARKS!r}) !== null")
+                found[title] = f"{time.perf_counter() - start:.1f} s"
                 page.wait_for_selector("[data-test-script-state=notRunning]")
-    return found
+    return found | ({"Home": ""} if from_menu else {})
 
 
 def main():
     sys.path.insert(0, str(ROOT / "explorer"))
-    first, rows = first_pictures(), []
+    first, rows = [first_pictures(True), first_pictures(False)], []
     for name, slider in SLIDERS.items():
         times = list(reruns(*slider))
         rows.append(
@@ -79,8 +85,9 @@ def main():
         f"An upload of 100,000 simulated subjects ({len(frame):,} rows, {len(content) / 1e6:.0f} "
         f"MB) gives its finding and its charts in {duration(seconds)}. The next rerun takes "
         f"{duration(timed(app))}.",
-        "From the request to the first picture, in a new headless Chromium with an empty cache:",
-        table([first]),
+        "The time to the first picture, in a headless Chromium that shares the machine with the "
+        "server. By its address, a page also loads Streamlit into an empty cache.",
+        table(first),
         machine("streamlit", "altair"),
     )
 

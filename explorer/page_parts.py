@@ -2,6 +2,7 @@
 
 import logging
 import re
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -30,6 +31,7 @@ PAGES = {
         "diaries": ("Diaries", "Why does severity mislead when it is analysed alone?"),
     },
 }
+_LOADING = 0.8
 _TERMS = {
     "Marginal": "compares the arms' counts, and ignores any baseline count.",
     "Conditional": "compares each subject's count with its own count in another period.",
@@ -80,10 +82,15 @@ def show(chart: Any, height: int | None = None) -> None:
     """Draw a chart across the width available, with its plot area at the height that it asks."""
     if hasattr(chart, "hconcat"):
         st.altair_chart(chart, width="content")
-        return
-    size = {} if height is None else {"height": height}
-    fitted = chart.properties(autosize={"type": "fit-x", "contains": "padding"}, **size)
-    st.altair_chart(fitted, width="stretch")
+    else:
+        size = {} if height is None else {"height": height}
+        fitted = chart.properties(autosize={"type": "fit-x", "contains": "padding"}, **size)
+        st.altair_chart(fitted, width="stretch")
+    if st.context.url and "has_drawn" not in st.session_state:
+        # A browser loads its chart library with its first chart, and would lay out whatever
+        # arrived meanwhile before it drew.
+        st.session_state["has_drawn"] = True
+        time.sleep(_LOADING)
 
 
 def show_table(table: Table) -> None:

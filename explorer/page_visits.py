@@ -7,6 +7,7 @@ import pandas as pd
 import streamlit as st
 
 from page_parts import define, figures, show, side_by_side
+from page_state import remembered
 from skrecur import plots
 from skrecur._utils import journal
 from skrecur.design import PanelDesign
@@ -86,8 +87,13 @@ with results:
         with place:
             show(plots.panel_efficiency(study, term, "male"))
     with placement:
-        show(plots.visit_placement(study, time_unit="months"))
-        best, fixed = (journal.joined([f"{t:.3g}" for t in own]) for own in free_visits(study))
+        chart, months = remembered(
+            "placement",
+            (groups.to_dict(), cut, dict(study.parameters)),
+            lambda: (plots.visit_placement(study, time_unit="months"), free_visits(study)),
+        )
+        show(chart)
+        best, fixed = (journal.joined([f"{t:.3g}" for t in own]) for own in months)
         st.caption(
             f"Besides month {fixed}, the best two visits are at months {best}: the diamond. They "
             "come early, where the rate's shape shows most."

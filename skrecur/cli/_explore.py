@@ -10,7 +10,7 @@ from skrecur.io import _limits
 
 # The imports take seconds. Before the server is up, no page has to wait for them.
 _SERVER = (
-    "import runpy, skrecur._analysis.analysis; "
+    "import runpy, skrecur._analysis.analysis, skrecur._analysis.guessing, skrecur.io; "
     "runpy.run_module('streamlit', run_name='__main__', alter_sys=True)"
 )
 
