@@ -1,6 +1,8 @@
 """Redraw the pictures of the docs: an image that follows an example shows its `chart`."""
 
 import re
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
@@ -12,13 +14,14 @@ EXAMPLE = re.compile(
     r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\((.*?)\))?", re.S
 )
 
-for page in sorted(DOCS.glob("*.md")):
-    examples, names = EXAMPLE.findall(page.read_text("utf-8")), {}
-    for code, image in examples if any(image for _, image in examples) else ():
-        exec(code, names)
-        if image:
-            names.pop("chart").save(DOCS / image, scale_factor=1.3)
-
+# Some examples write files.
+with tempfile.TemporaryDirectory() as folder, chdir(folder):
+    for page in sorted(DOCS.glob("*.md")):
+        examples, names = EXAMPLE.findall(page.read_text("utf-8")), {}
+        for code, image in examples if any(image for _, image in examples) else ():
+            exec(code, names)
+            if image:
+                names.pop("chart").save(DOCS / image, scale_factor=1.3)
 
 with served() as address, sync_playwright() as driver:
     window = driver.chromium.launch(executable_path=CHROMIUM).new_page(

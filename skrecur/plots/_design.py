@@ -37,11 +37,16 @@ _SHARES = (
 _DISPERSION = "Dispersion (variance of the frailty)"
 
 
-def _contours(x: Array, y: Array, z: Array, levels: Sequence[float], axes: Any) -> list[Any]:
-    """A line for each level, with its label where the others leave most room."""
+def _contours(
+    x: Array, y: Array, z: Array, levels: Sequence[float], axes: Any, marked: Any = None
+) -> list[Any]:
+    """A line for each level, with its label where the others and any marker leave most room."""
     tracer, span = contour_generator(x, y, z), np.array([np.ptp(x), np.ptp(y)])
     pieces = [(level, np.asarray(own)) for level in levels for own in tracer.lines(level)]
     lines, labels, taken = [], [], [np.array([[9.0, 9.0]])]
+    if marked is not None:
+        # The marker's text stands just above it.
+        taken.append((np.array([marked]) - [x[0], y[0]]) / span + [0.0, 0.05])
     for index, (level, points) in enumerate(pieces):
         line = pd.DataFrame(points, columns=["x", "y"]).assign(level=f"{100 * level:.4g}%")
         lines.append(line.assign(piece=index, order=line.index, width=3.5 if level == 1 else 1.8))
@@ -140,7 +145,7 @@ def efficiency_contours(
     titles = "Share of a control subject's events that fall in follow-up", _DISPERSION
     axes = _axes(np.array([0, 1]), dispersion, titles)
     axes["x"] = axes["x"].axis(format=".0%")
-    layers = _contours(share, dispersion, ratio, levels, axes)
+    layers = _contours(share, dispersion, ratio, levels, axes, point)
     layers += [] if point is None else _marker(*point, "your trial", axes)
     return style.finish(
         *layers,
@@ -149,14 +154,17 @@ def efficiency_contours(
     )
 
 
-def _surface(x: Array, y: Array, z: Array, axes: Any, what: str, *marks: Any) -> Chart:
+def _surface(x: Array, y: Array, z: Array, axes: Any, what: str, best: Any = None) -> Chart:
     """A share over a grid, as up to six round contours, under a title that gives its range."""
     low, high = np.nanmin(z), np.nanmax(z)
-    inside = np.array([level for level in _SHARES if low < level < high])
+    # A contour just under a marked peak would run through its text.
+    top = high if best is None else high - 0.03 * (high - low)
+    inside = np.array([level for level in _SHARES if low < level < top])
     levels = inside[style.evenly(len(inside), 6)].tolist()
     ends = dict.fromkeys(f"{share:.1%}" for share in (low, high))
     title = f"{what}: {' to '.join(ends)}{' everywhere' * (not levels)}"
-    return style.finish(*_contours(x, y, z, levels, axes), *marks, title=title)
+    marks = [] if best is None else _marker(best[0], best[1], "best", axes)
+    return style.finish(*_contours(x, y, z, levels, axes, best), *marks, title=title)
 
 
 def panel_efficiency(
@@ -239,14 +247,7 @@ def visit_placement(design: PanelDesign, *, time_unit: str | None = None) -> Cha
     kept[first < second] = design.replace(visits=pairs).timing_kept()
     titles = [style.time_title(time_unit, f"{which} visit") for which in ("First", "Second")]
     axes, (best, _) = _axes(times, times, titles), free_visits(design)
-    return _surface(
-        times,
-        times,
-        kept,
-        axes,
-        "Timing information kept",
-        *_marker(best[0], best[1], "best", axes),
-    )
+    return _surface(times, times, kept, axes, "Timing information kept", best)
 
 
 def free_visits(design: PanelDesign) -> tuple[Array, Array]:
