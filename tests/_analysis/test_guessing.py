@@ -18,6 +18,8 @@ RATES, COUNTS = np.exp(-0.3018135), np.exp(-0.2554451)
 
 def tables_of(name):
     path = CASES / "trial" / name
+    if path.suffix == ".xlsx":
+        pytest.importorskip("openpyxl")
     sheets = sheet_names(path.read_bytes()) or [None]
     tables = {str(sheet): read_table(path, sheet=sheet) for sheet in sheets}
     first, second, doubt = choose_tables(tables, list(tables))
