@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 
 from skrecur._utils.typing import Array
 
@@ -57,6 +57,20 @@ def solve(matrix: Array, right: Array) -> Array:
 def inverse(matrix: Array) -> Array:
     """Invert a matrix, as `solve` would."""
     return solve(matrix, np.eye(len(matrix)))
+
+
+def eigen(matrices: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix, or of each in a stack."""
+    try:
+        return np.linalg.eigh(matrices)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrices).all():
+            raise
+    # NumPy's divide and conquer can fail where many eigenvalues are equal. QR iteration is slower.
+    if matrices.ndim == 2:
+        return eigh(matrices, driver="ev")
+    roots, vectors = zip(*map(eigen, matrices), strict=True)
+    return np.array(roots), np.array(vectors)
 
 
 def among_all(values: Array, kept: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from skrecur._inference.linear import eigen
 from skrecur._inference.solver import Solved
 from skrecur._inference.support import Backing, Support
 from skrecur._utils.typing import Array
@@ -15,7 +16,7 @@ def square_root(covariance: Array) -> Array:
     """A matrix whose sandwich is this covariance. Unknown variances give columns of NaN."""
     unknown, known = np.isnan(covariance.diagonal()), np.nan_to_num(covariance)
     scale = np.sqrt(np.maximum(known.diagonal(), 1e-300))
-    roots, vectors = np.linalg.eigh(known / scale / scale[:, None])
+    roots, vectors = eigen(known / scale / scale[:, None])
     return np.where(unknown, np.nan, (vectors * np.sqrt(roots.clip(0))).T * scale)
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skrecur._inference.linear import gram
+from skrecur._inference.linear import eigen, gram
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils.typing import Array
 
@@ -75,7 +75,7 @@ class Support:
         self._observed = observed
         self._information = information = pieces.T @ pieces if information is None else information
         scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
-        roots, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+        roots, vectors = eigen(information * np.outer(scale, scale))
         self._root = scale[:, None] * vectors[:, roots > 1e-13] / np.sqrt(roots[roots > 1e-13])
         self._white, self._clusters = pieces @ self._root, clusters
         squares = np.einsum("rp,rp->r", self._white, self._white)
@@ -100,10 +100,7 @@ class Support:
             if size > pieces.shape[2]:
                 pieces = np.linalg.qr(pieces, mode="r")
             if pieces.shape[1] > 1:
-                pieces = (
-                    np.linalg.eigh(pieces @ pieces.transpose(0, 2, 1))[1].transpose(0, 2, 1)
-                    @ pieces
-                )
+                pieces = eigen(pieces @ pieces.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ pieces
             yield _Block(owner[own[:, 0]], pieces, np.square(pieces).sum(axis=2))
 
     def leave_one_out(self, influences: Array) -> Array:
@@ -133,7 +130,7 @@ class Support:
     def joint(self, contrasts: Array) -> Backing:
         """For a test of all rows at once, as the degrees of freedom of Hotelling's T²."""
         white = contrasts[:, : len(self._root)] @ self._root
-        roots, vectors = np.linalg.eigh(white @ self._spread @ white.T)
+        roots, vectors = eigen(white @ self._spread @ white.T)
         known = roots > 1e-14 * roots.max()
         if not known.any():
             return self.each(contrasts[:1])

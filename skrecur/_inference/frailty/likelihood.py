@@ -13,7 +13,7 @@ import numpy as np
 
 from skrecur._inference.frailty.integrals import integrate
 from skrecur._inference.frailty.intensities import Baseline
-from skrecur._inference.linear import scale_rows
+from skrecur._inference.linear import eigen, scale_rows
 from skrecur._inference.solver import Solution, newton
 from skrecur._utils.typing import Array
 
@@ -208,7 +208,7 @@ class Profile:
         scale = np.sqrt(np.abs(matrix.diagonal()[used]))
         if not np.isfinite(matrix).all() or not len(used):
             return matrix
-        roots, vectors = np.linalg.eigh(matrix[np.ix_(used, used)] / scale / scale[:, None])
+        roots, vectors = eigen(matrix[np.ix_(used, used)] / scale / scale[:, None])
         if roots[0] < 0:
             positive = vectors * np.maximum(np.abs(roots), 1e-2) @ vectors.T
             matrix[np.ix_(used, used)] = positive * scale * scale[:, None]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from skrecur._inference.hypothesis import ChiSquareTest, chi_square
-from skrecur._inference.linear import gram, inverse, solve
+from skrecur._inference.linear import eigen, gram, inverse, solve
 from skrecur._inference.sandwich import Clusters, influence, sandwich
 from skrecur._inference.solver import Solution, newton
 from skrecur._inference.support import Support
@@ -212,7 +212,7 @@ class Hurdle:
     def runaway(self, solution: Solution[State]) -> Array:
         """The direction in which coefficients run to infinity: there the information is gone."""
         own = slice(self.width)
-        roots, vectors = np.linalg.eigh(solution.state.observed[own, own] / self.weight.mean())
+        roots, vectors = eigen(solution.state.observed[own, own] / self.weight.mean())
         # Between almost equal columns it is small too, but there no predictor moves.
         moves = sum(
             np.square(design @ vectors[block]).mean(axis=(0, 1))
@@ -269,5 +269,5 @@ def _positive(information: Array) -> Array:
     """Flip any negative curvature, so that Newton's step leaves a saddle and always climbs."""
     if not np.isfinite(information).all():
         return information
-    roots, vectors = np.linalg.eigh((information + information.T) / 2)
+    roots, vectors = eigen((information + information.T) / 2)
     return (vectors * np.maximum(np.abs(roots), 1e-13 * np.abs(roots).max())) @ vectors.T
