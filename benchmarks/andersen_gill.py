@@ -70,12 +70,12 @@ def lifelines(frame):
     return fit.params_[COVARIATES].to_numpy(), None
 
 
-def in_r(function, frame):
-    return run_r("andersen_gill.R", frame, function, 1 if frame["id"].nunique() > 100 else 20)
+def in_r(function, frame, repeats):
+    return run_r("andersen_gill.R", frame, function, repeats)
 
 
-def in_lifelines(frame):
-    seconds, (coef, se) = best_time(partial(lifelines, frame), 1 if len(frame) > 1000 else 20)
+def in_lifelines(frame, repeats):
+    seconds, (coef, se) = best_time(partial(lifelines, frame), repeats)
     return {"seconds": seconds, "coef": coef, "se": se}
 
 
@@ -103,7 +103,10 @@ def compare(subjects, changing):
     peers = {
         name: dict(zip(("coef", "se"), peer(frame), strict=True), seconds=seconds)
         for (name, peer), seconds in zip(NEAR_PEERS.items(), times, strict=True)
-    } | {name: run(frame) for name, (run, most) in FAR_PEERS.items() if subjects <= most}
+    }
+    for name, (run, most) in FAR_PEERS.items():
+        if subjects <= most:
+            peers[name] = run(frame, 20 if subjects <= 100 else 1)
     row = {
         "Subjects": f"{subjects:,}" + (", time-varying" if changing else ""),
         "Events": f"{y['count'].sum():,}",
