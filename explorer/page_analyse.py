@@ -72,9 +72,9 @@ def analysed(roles: dict[str, Any], key: str) -> Analysis | None:
     return remembered("analysis", key, partial(analyse, reading, roles))
 
 
-with details.expander("Columns and their roles", expanded="was_stopped" in choices.given):
+with details, choices.folded("Columns and their roles", "was_stopped" in choices.given) as is_open:
     for table in (source.frame, source.events):
-        if table is not None:
+        if is_open and table is not None:
             show_table(preview(table))
     form.table()
 with arms:

@@ -78,25 +78,31 @@ def tabs(analysis: Analysis, source: Source, choices: Choices, subgroups: list[s
         return
     names = ["Other models", "Subgroups", "Model checks", "Prediction", "Code"]
     models, within, checks, prediction, code = st.tabs(names, key="tab", on_change="rerun")
-    with models, guarded(), st.spinner("Fitting the other models"):
-        _models(analysis)
-    with within, guarded():
-        _subgroups(analysis, choices, subgroups)
-    with checks, guarded(), st.spinner("Checking the model"):
-        _checks(analysis, choices)
-    if prediction.open:
+    # A browser lays out hidden tabs too, so only the open one is sent.
+    if models.open:
+        with models, guarded(), st.spinner("Fitting the other models"):
+            _models(analysis)
+    elif within.open:
+        with within, guarded(), st.spinner("Fitting within subgroups"):
+            _subgroups(analysis, choices, subgroups)
+    elif checks.open:
+        with checks, guarded(), st.spinner("Checking the model"):
+            _checks(analysis, choices)
+    elif prediction.open:
         with prediction, guarded(), st.spinner("Cross-validating"):
             _prediction(analysis)
-    with code, guarded():
-        st.code(analysis.code)
+    with guarded(), st.spinner("Fitting the other models"):
         results = to_csv(analysis.coefficients).encode("utf-8-sig")
         downloads.download_button("Download the results", results, "results.csv", "text/csv")
         downloads.download_button(
             "Download the code", analysis.code, "analysis.py", "text/x-python"
         )
-    with checks:
-        known = [*analysis.main_warnings, *analysis.reading.traps]
-        show_notes(text for text in analysis.warnings if text not in known)
+        if code.open:
+            code.code(analysis.code)
+    if checks.open:
+        with checks:
+            known = [*analysis.main_warnings, *analysis.reading.traps]
+            show_notes(text for text in analysis.warnings if text not in known)
 
 
 def _models(analysis: Analysis) -> None:

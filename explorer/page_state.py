@@ -1,6 +1,7 @@
 """Widgets whose values outlive a visit to another page, which Streamlit's own do not."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import streamlit as st
@@ -25,7 +26,7 @@ class Choices:
     given
         The user's own choices.
     values
-        What each control that was drawn stands at.
+        What each control stands at, in sight or not.
     """
 
     def __init__(self, scope: str) -> None:
@@ -34,13 +35,31 @@ class Choices:
             scope, {}
         )
         self.guessed: Mapping[str, Any] = {}
+        self._in_sight = True
+
+    @contextmanager
+    def folded(self, label: str, expanded: bool) -> Iterator[bool]:
+        """An expander, and whether it is open. Closed, its controls have values but are not sent.
+
+        A browser lays out hidden controls too, and would do so before it drew the answer.
+        """
+        key = f"{label} {expanded} {self._scope}"
+        with (box := st.expander(label, expanded, key=key, on_change="rerun")):
+            self._in_sight = bool(box.open)
+            try:
+                yield self._in_sight
+            finally:
+                self._in_sight = True
 
     def _draw(self, widget: Any, role: str, current: Any, **options: Any) -> Any:
-        key = f"{role} {self._scope}"
-        st.session_state[key] = current
-        options.setdefault("label", LABELS.get(role))
-        self.values[role] = widget(key=key, on_change=self._keep, args=(role, key), **options)
-        return self.values[role]
+        # A change reaches `given` before the page runs, so the widget has nothing newer to tell.
+        self.values[role] = current
+        if self._in_sight:
+            key = f"{role} {self._scope}"
+            st.session_state[key] = current
+            options.setdefault("label", LABELS.get(role))
+            widget(key=key, on_change=self._keep, args=(role, key), **options)
+        return current
 
     def _keep(self, role: str, key: str) -> None:
         for stale in _FOLLOWS.get(role, "").split():
@@ -54,7 +73,9 @@ class Choices:
         """One of the choices; of a mapping, one of its keys."""
         names = choices if isinstance(choices, Mapping) else {None: "(none)"}
         listed, value = list(choices), self._value(role)
-        if value not in listed:
+        if value in listed:
+            value = listed[listed.index(value)]
+        else:
             value = None if None in listed or options.get("placeholder") else listed[0]
         return self._draw(
             st.selectbox,

@@ -11,7 +11,7 @@ from page_state import remembered
 from skrecur import plots
 from skrecur._utils import journal
 from skrecur.design import PanelDesign
-from skrecur.plots._design import efficiency_by_visits, free_visits
+from skrecur.plots._design import efficiency_by_visits, free_visits, shares_by_visits
 
 PRESETS = {
     "Bz_b": "Very unequal dropout",
@@ -23,7 +23,8 @@ PRESETS = {
 }
 
 with st.sidebar:
-    preset = PanelDesign.preset(st.selectbox("Design", PRESETS, format_func=PRESETS.__getitem__))
+    name = st.selectbox("Design", PRESETS, format_func=PRESETS.__getitem__)
+    preset = PanelDesign.preset(name)
     number = st.slider("Equally spaced visits", 1, 12, 2)
     ratio = st.slider("Rate ratio", 0.3, 0.95, 0.6, 0.05)
     dispersion = st.slider("Dispersion", 0.0, 2.0, 0.9, 0.1)
@@ -37,7 +38,12 @@ st.write(
 )
 define("Efficiency", "Dispersion")
 results = st.container()
-with st.expander("Edit the design: each row is a group of like subjects"):
+groups: pd.DataFrame = preset.groups
+editor = st.expander(
+    "Edit the design: each row is a group of like subjects", key="editor", on_change="rerun"
+)
+# The grid is slow to load, so it waits to be opened. It then stays, since it holds the edits.
+if editor.open or f"groups {name}" in st.session_state:
     columns = {
         "arm": st.column_config.SelectboxColumn(
             "Arm", options=["control", "treatment"], required=True
@@ -48,8 +54,8 @@ with st.expander("Edit the design: each row is a group of like subjects"):
         ),
         "n_subjects": st.column_config.NumberColumn("Subjects", min_value=0, required=True),
     }
-    groups: pd.DataFrame = st.data_editor(
-        preset.groups, column_config=columns, num_rows="dynamic", hide_index=True
+    groups = editor.data_editor(
+        groups, column_config=columns, num_rows="dynamic", hide_index=True, key=f"groups {name}"
     )
 
 with results:
@@ -71,8 +77,10 @@ with results:
     )
     terms = {"Treatment effect": effect, "Shape of the rate": "shape"}
     lead, power = side_by_side()
+    but_visits = groups.to_dict(), cut, dict(study.parameters)
     with lead:
-        show(efficiency_by_visits(study, terms, number), 270)
+        shares = remembered("shares", but_visits, partial(shares_by_visits, study, terms))
+        show(efficiency_by_visits(shares, number), 270)
     with power:
         curves = {
             "These visits": partial(study.power, effect),
@@ -89,7 +97,7 @@ with results:
     with placement:
         chart, months = remembered(
             "placement",
-            (groups.to_dict(), cut, dict(study.parameters)),
+            but_visits,
             lambda: (plots.visit_placement(study, time_unit="months"), free_visits(study)),
         )
         show(chart)

@@ -202,13 +202,19 @@ def panel_efficiency(
     return _surface(x, y, efficiencies[term], axes, "Efficiency against exact times")
 
 
-def efficiency_by_visits(design: PanelDesign, terms: Mapping[str, str], chosen: int) -> Chart:
+def shares_by_visits(design: PanelDesign, terms: Mapping[str, str]) -> pd.DataFrame:
     """The efficiency of some terms, by their labels, at 1 to 12 equally spaced visits."""
     end, rows = design.groups["follow_up"].max(), []
     for number in range(1, 13):
         found = design.replace(visits=np.linspace(0, end, number + 1)[1:]).efficiency()
         rows += [{"visits": number, "term": k, "share": float(found[v])} for k, v in terms.items()]
-    lines = alt.Chart(pd.DataFrame(rows)).mark_line(point=True, strokeWidth=2.5)
+    return pd.DataFrame(rows)
+
+
+def efficiency_by_visits(shares: pd.DataFrame, chosen: int) -> Chart:
+    """Draw what `shares_by_visits` gave, and mark one number of visits."""
+    terms = list(shares["term"].unique())
+    lines = alt.Chart(shares).mark_line(point=True, strokeWidth=2.5)
     ticks = alt.Axis(values=list(range(1, 13)), format="d")
     return style.finish(
         lines.encode(

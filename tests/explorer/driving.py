@@ -16,6 +16,11 @@ def opened(page):
     return app.switch_page(f"page_{page}.py").run()
 
 
+def on_tab(app, name):
+    app.session_state["tab"] = name
+    return app.run()
+
+
 def widget(widgets, label):
     return next(w for w in widgets if w.label.startswith(label))
 

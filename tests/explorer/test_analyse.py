@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skrecur import datasets
-from tests.explorer.driving import MARKS, assert_drawn, opened, text, widget
+from tests.explorer.driving import MARKS, assert_drawn, on_tab, opened, text, widget
 from tests.helpers import CASES
 
 pytestmark = MARKS
@@ -34,7 +34,7 @@ def accepted(app):
 
 def assert_the_code_gives_the_same_numbers(app):
     names, analysis = {}, app.session_state["data"][1]
-    exec(app.code[0].value, names)
+    exec(on_tab(app, "Code").code[0].value, names)
     summaries = pd.concat([model.summary() for model in names["models"].values()])
     assert_allclose(summaries[["coef", "se"]], analysis.coefficients[["coef", "se"]])
     if analysis.arm:
@@ -42,12 +42,25 @@ def assert_the_code_gives_the_same_numbers(app):
     return names
 
 
+def with_roles(app, is_open):
+    for key in [own for own in app.session_state if own.startswith("Columns and")]:
+        app.session_state[key] = is_open
+    return app.run()
+
+
 def assert_is_written_for_the_page(app):
-    tables = " ".join(table.value.to_csv() for place, table in enumerate(app.table) if place != 1)
+    previews = {id(table) for box in app.expander for table in box.table}
+    tables = " ".join(table.value.to_csv() for table in app.table if id(table) not in previews)
     assert not re.search(r"\b0\.000\b|intercept|nan\b", tables)
     messages = [text([own]) for own in (*app.warning, *app.error)]
     assert len(set(messages)) == len(messages)
     assert not [own for own in messages if re.search(r"\w=|from_\w|\bof X\b|constructor", own)]
+
+
+def assert_every_tab_is_written_for_the_page(app):
+    for name in ("Other models", "Subgroups", "Model checks"):
+        assert_drawn(on_tab(app, name))
+        assert_is_written_for_the_page(app)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -56,19 +69,46 @@ def test_every_bundled_study_and_its_code():
     for study in widget(app.selectbox, "Or a bundled").options:
         assert_drawn(widget(app.selectbox, "Or a bundled").set_value(study).run())
         assert finding(app) and "An event is" in text(app.caption)
-        assert_is_written_for_the_page(app)
+        assert_every_tab_is_written_for_the_page(app)
         assert_the_code_gives_the_same_numbers(app)
 
 
 def test_scores_subgroups_and_bands():
     app = opened("analyse")
-    widget(app.multiselect, "Subgroups").select("sex")
-    widget(app.selectbox, "Set the robust band").set_value("lifelines")
-    app.session_state["tab"] = "Prediction"
-    assert_drawn(app.run(), 6)
+    assert_drawn(widget(on_tab(app, "Subgroups").multiselect, "Subgroups").select("sex").run(), 3)
+    band = widget(on_tab(app, "Model checks").selectbox, "Set the robust band")
+    assert_drawn(band.set_value("lifelines").run(), 3)
+    assert_drawn(on_tab(app, "Prediction"), 3)
+    shown = app.table[-1].value["D²"].tolist()
     names = assert_the_code_gives_the_same_numbers(app)
-    assert app.table[-1].value["D²"].tolist() == [f"{s.d2:.2f}" for s in names["scores"].values()]
+    assert shown == [f"{s.d2:.2f}" for s in names["scores"].values()]
     assert len(names["within"]) == 2
+    assert widget(on_tab(app, "Subgroups").multiselect, "Subgroups").value == ["sex"]
+
+
+def test_what_is_out_of_sight_is_not_sent():
+    app = opened("analyse")
+    assert not app.expander[0].selectbox and not app.expander[0].table
+    assert [bool(tab.children) for tab in app.tabs] == [True, False, False, False, False]
+
+
+@pytest.mark.parametrize("name", ["clean.csv", "two_sheets.xlsx", "totals.csv"])
+def test_opening_the_roles_changes_nothing(name):
+    app = case(name)
+    analysis = app.session_state["data"][1]
+    assert widget(with_roles(app, True).multiselect, "Subject").value == analysis.roles["subject"]
+    assert app.session_state["data"][1] is analysis
+
+
+def test_the_code_and_the_warnings_do_not_depend_on_the_tabs_seen():
+    def seen(*names):
+        app = on_tab(opened("analyse"), names[0])
+        widget(app.selectbox, "Or a bundled").set_value("Bladder cancer").run()
+        for name in names[1:]:
+            on_tab(app, name)
+        return {own.value for own in app.warning}, on_tab(app, "Code").code[0].value
+
+    assert seen("Model checks") == seen("Other models", "Subgroups", "Model checks")
 
 
 def test_it_asks_before_it_fits():
@@ -128,8 +168,8 @@ def test_pictures_and_code_for_sparse_data(frame, tmp_path, monkeypatch):
         widget(app.multiselect, "Adjust for").select("centre").run()
         widget(app.multiselect, "Treat as categories").select("centre").run()
         assert "centre[2]" in app.session_state["data"][1].coefficients["term"].tolist()
-    app.session_state["tab"] = "Prediction"
-    assert_drawn(app.run())
+    assert_every_tab_is_written_for_the_page(app)
+    assert_drawn(on_tab(app, "Prediction"))
     assert_is_written_for_the_page(app)
     assert_the_code_gives_the_same_numbers(app)
 

@@ -174,3 +174,36 @@ def test_an_upload_and_its_roles_survive_another_page_and_another_tab(page, brow
     page.get_by_role("link", name="Analyse data").click()
     page.get_by_text(RESULT).wait_for()
     assert page.get_by_text("In use: arm_codes.csv").count() == 1
+
+
+def test_a_correction_holds_when_the_roles_are_closed(page, address):
+    page.goto(address + "page_analyse")
+    page.get_by_text("Download the code").wait_for()
+    page.get_by_text("Columns and their roles").click()
+    choose(page, "Unit of time", "weeks")
+    page.get_by_text("Time at risk (weeks)").wait_for()
+    page.get_by_text("Columns and their roles").click()
+    playwright.expect(page.get_by_role("combobox", name="Unit of time")).to_have_count(0)
+    page.get_by_role("tab", name="Code").click()
+    page.locator(".stCode").wait_for()
+    assert page.get_by_text("Time at risk (weeks)").count() == 1
+
+
+def test_an_edited_design_holds_when_its_grid_is_closed(page, address):
+    page.goto(address + "page_visits")
+    settled(page)
+    assert page.locator(".stDataFrame").count() == 0
+    needed = page.get_by_test_id("stMetricValue").last
+    before = needed.inner_text()
+    page.get_by_text("Edit the design").click()
+    page.wait_for_timeout(1000)
+    cell = page.locator(".dvn-scroller")
+    cell.dblclick(position={"x": cell.bounding_box()["width"] - 40, "y": 52})
+    page.locator(".gdg-input").fill("900")
+    page.keyboard.press("Enter")
+    playwright.expect(needed).not_to_have_text(before, timeout=WAIT)
+    edited = needed.inner_text()
+    page.get_by_text("Edit the design").click()
+    page.wait_for_timeout(1000)
+    settled(page)
+    assert needed.inner_text() == edited
