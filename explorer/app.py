@@ -2,7 +2,7 @@
 
 import streamlit as st
 
-from page_parts import PAGES, guarded
+from page_parts import PAGES, guarded, load_chart_library
 
 # A close-set menu leaves the sidebar's controls on the first screen.
 STYLE = """<style>
@@ -13,10 +13,12 @@ STYLE = """<style>
 [data-testid=stSidebarNavSeparator] {padding-bottom: 0.4rem}
 .stVegaLiteChart {overflow-x: auto}
 .stTable td {min-width: 4.5rem}
+.st-key-loader {display: none}
 </style>"""
 
 st.set_page_config(page_title="skrecur", layout="wide")
 st.html(STYLE)
+load_chart_library()
 menu = {
     group: [st.Page(f"page_{name}.py", title=title) for name, (title, _) in pages.items()]
     for group, pages in PAGES.items()

@@ -31,7 +31,7 @@ PAGES = {
         "diaries": ("Diaries", "Why does severity mislead when it is analysed alone?"),
     },
 }
-_LOADING = 0.8
+_DRAWING = 0.8
 _TERMS = {
     "Marginal": "compares the arms' counts, and ignores any baseline count.",
     "Conditional": "compares each subject's count with its own count in another period.",
@@ -78,6 +78,14 @@ def guarded() -> Iterator[None]:
     show_notes(notes)
 
 
+def load_chart_library() -> None:
+    """Send a new browser an empty chart, so that it fetches the library while the page computes."""
+    place = st.empty()
+    if st.context.url and "has_drawn" not in st.session_state:
+        place.vega_lite_chart({"data": {"values": []}, "layer": []}, key="loader")
+        st.session_state["empty chart"] = place
+
+
 def show(chart: Any, height: int | None = None) -> None:
     """Draw a chart across the width available, with its plot area at the height that it asks."""
     if hasattr(chart, "hconcat"):
@@ -86,11 +94,11 @@ def show(chart: Any, height: int | None = None) -> None:
         size = {} if height is None else {"height": height}
         fitted = chart.properties(autosize={"type": "fit-x", "contains": "padding"}, **size)
         st.altair_chart(fitted, width="stretch")
-    if st.context.url and "has_drawn" not in st.session_state:
-        # A browser loads its chart library with its first chart, and would lay out whatever
-        # arrived meanwhile before it drew.
+    if (place := st.session_state.pop("empty chart", None)) is not None:
+        place.empty()
         st.session_state["has_drawn"] = True
-        time.sleep(_LOADING)
+        # A browser would lay out whatever came next before it drew its first chart.
+        time.sleep(_DRAWING)
 
 
 def show_table(table: Table) -> None:
