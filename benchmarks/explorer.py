@@ -13,11 +13,13 @@ from skrecur.events import to_frame
 from skrecur.simulate import make_trial
 from tests.explorer.serving import CHROMIUM, served
 
-MARKS = ".vega-embed :is(g.role-mark, canvas)"
+MARKS = ".stVegaLiteChart:not(.st-key-loader *) :is(g.role-mark > *, canvas)"
+LOADS = 5
 # Every value is new to its page.
 SLIDERS = {
     "Which analysis?": ("which_analysis", "Dispersion", [0.2, 0.4, 0.7, 0.9, 1.1, 1.3, 1.6]),
-    "How many visits?": ("visits", "Equally spaced", [1, 3, 4, 6, 8, 10, 12]),
+    "How many visits?, their number": ("visits", "Equally spaced", [1, 3, 4, 6, 8, 10, 12]),
+    "How many visits?, the dispersion": ("visits", "Dispersion", [0.2, 0.4, 0.7, 1, 1.1, 1.3, 1.6]),
     "Balance": ("balance", "Its follow-up", [20, 30, 40, 50, 60, 70, 80]),
 }
 
@@ -41,32 +43,46 @@ def reruns(page, label, values):
         yield timed(app)
 
 
-def first_pictures(from_menu):
-    """Each page's first visit to a server that has just started."""
-    found = {"Opened": "From the menu" if from_menu else "By its address"}
+def first_picture(browser, path, title, from_menu):
+    """A browser with an empty cache, as the first visitor of a server that has just started."""
+    with served() as address, browser.new_page() as page:
+        start = time.perf_counter()
+        page.goto(address + path * (not from_menu))
+        if from_menu:
+            page.get_by_test_id("stPageLink").last.wait_for()
+            page.evaluate(f"document.querySelectorAll({MARKS!r}).forEach(m => m.remove())")
+            start = time.perf_counter()
+            page.get_by_test_id("stSidebarNavLink").filter(has_text=title).click()
+        # Unlike a wait for a selector, this looks at every frame.
+        page.wait_for_function(f"document.querySelector({MARKS!r}) !== null")
+        return time.perf_counter() - start
+
+
+def first_pictures():
     groups = import_module("page_parts").PAGES.values()
     titles = {"": "Home"} | {f"page_{n}": own[0] for group in groups for n, own in group.items()}
-    with served() as address, sync_playwright() as driver:
+    with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=CHROMIUM)
-        for path, title in titles.items():
-            with browser.new_page() as page:
-                start = time.perf_counter()
-                page.goto(address + path * (not from_menu))
-                if from_menu and path:
-                    page.get_by_test_id("stPageLink").last.wait_for()
-                    page.evaluate(f"document.querySelectorAll({MARKS!r}).forEach(m => m.remove())")
-                    start = time.perf_counter()
-                    page.get_by_test_id("stSidebarNavLink").filter(has_text=title).click()
-                # Unlike a wait for a selector, this looks at every frame.
-                page.wait_for_function(f"document.querySelector({MARKS!r}) !== null")
-                found[title] = f"{time.perf_counter() - start:.1f} s"
-                page.wait_for_selector("[data-test-script-state=notRunning]")
-    return found | ({"Home": ""} if from_menu else {})
+        # The pages take turns, so that a slow spell of the machine falls on them all.
+        rounds = [
+            [first_picture(browser, *own, False) for own in titles.items()] for _ in range(LOADS)
+        ]
+        return [
+            {
+                "Page": title,
+                "From the menu": f"{first_picture(browser, path, title, True):.1f} s"
+                if path
+                else "",
+                "By its address, median": f"{median(times):.1f} s",
+                "Slowest": f"{max(times):.1f} s",
+            }
+            for (path, title), times in zip(titles.items(), zip(*rounds, strict=True), strict=True)
+        ]
 
 
 def main():
     sys.path.insert(0, str(ROOT / "explorer"))
-    first, rows = [first_pictures(True), first_pictures(False)], []
+    first, rows = first_pictures(), []
     for name, slider in SLIDERS.items():
         times = list(reruns(*slider))
         rows.append(
@@ -86,7 +102,8 @@ def main():
         f"MB) gives its finding and its charts in {duration(seconds)}. The next rerun takes "
         f"{duration(timed(app))}.",
         "The time to the first picture, in a headless Chromium that shares the machine with the "
-        "server. By its address, a page also loads Streamlit into an empty cache.",
+        "server. Each visit is the first to a new server. By its address, a page also loads "
+        f"Streamlit into an empty cache, and is opened {LOADS} times. The aim is under 3 s.",
         table(first),
         machine("streamlit", "altair"),
     )

@@ -13,7 +13,7 @@ STYLE = """<style>
 [data-testid=stSidebarNavSeparator] {padding-bottom: 0.4rem}
 .stVegaLiteChart {overflow-x: auto}
 .stTable td {min-width: 4.5rem}
-.st-key-loader {display: none}
+div:has(> .st-key-loader) {display: none}
 </style>"""
 
 st.set_page_config(page_title="skrecur", layout="wide")

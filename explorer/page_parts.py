@@ -82,7 +82,7 @@ def load_chart_library() -> None:
     """Send a new browser an empty chart, so that it fetches the library while the page computes."""
     place = st.empty()
     if st.context.url and "has_drawn" not in st.session_state:
-        place.vega_lite_chart({"data": {"values": []}, "layer": []}, key="loader")
+        place.container(key="loader").vega_lite_chart({"data": {"values": []}, "layer": []})
         st.session_state["empty chart"] = place
 
 
