@@ -36,7 +36,9 @@ def explore(port: int, no_browser: bool) -> int:
         "theme.light.primaryColor": "#0072B2",
         "theme.dark.primaryColor": "#2286C3",
     } | ({"server.headless": "true"} if no_browser else {})
-    command = [sys.executable, "-c", _SERVER, "run", str(folder / "app.py")]
+    # With -c, Python would look in the current folder first, where any file could shadow a library.
+    program = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; {_SERVER}"
+    command = [sys.executable, "-c", program, "run", str(folder / "app.py")]
     command += [f"--{name}={value}" for name, value in settings.items()]
     if os.name == "posix":
         # Becoming the server means that whatever stops this command stops it too.
