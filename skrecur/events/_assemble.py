@@ -41,7 +41,8 @@ class Assembly:
         self.table.refuse(
             self.stop < self.start,
             "The stop is before the start",
-            "Check those rows, and that the two columns are not swapped.",
+            "Check those rows. Follow-up cannot end before the origin or entry, and the columns "
+            "may be swapped.",
         )
         self.table.refuse(
             self.start < 0,

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skrecur._utils.messages import counted
+from skrecur._utils.notes import LeftOutWarning, remark
 from skrecur._utils.typing import Array, Columns, Frame
 from skrecur.events import _traps as traps
 from skrecur.events._assemble import Assembly
@@ -130,7 +132,14 @@ first_day, at_entry, reference, missing, sort, confirm
             "Correct it, and check that the two columns are not swapped.",
         )
         over[~ended] = np.inf
-        keep &= first_of_episodes(owner, onset, over)
+        first = first_of_episodes(owner, onset, over)
+        if merged := (keep & ~first).sum():
+            remark(
+                f"Counted {counted(merged, 'event')} as part of an earlier episode"
+                + (", or of its washout." if pause else "."),
+                LeftOutWarning,
+            )
+        keep &= first
         entered, left = (times[owner] for times in assembly.follow_up)
         removed = Spans(owner, np.maximum(placed, entered), np.minimum(over, left))
         away = Spans.union(*removed.nonempty())

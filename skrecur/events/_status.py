@@ -155,7 +155,12 @@ def selected(table: Table, is_event: Array) -> Array:
             describes_subjects(table, name)
         keep = keep & matches
     if left_out := is_event.sum() - keep.sum():
-        remark(f"Left out {counted(left_out, 'event')} that where= did not select.", LeftOutWarning)
+        rules = " and ".join(
+            f"{listing(as_list(wanted) or [None], 10)} in {name!r}"
+            for name, wanted in (table.options.where or {}).items()
+        )
+        size = counted(left_out, "event")
+        remark(f"Left out {size} that where= did not select: it asks for {rules}.", LeftOutWarning)
     return keep
 
 
