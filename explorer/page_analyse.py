@@ -51,7 +51,10 @@ def questions(roles: dict[str, Any]) -> tuple[list[str], bool]:
         for role, text in guessed.doubts.items()
     ]
     if unasked := [control(role) for role in absent if role not in guessed.doubts]:
-        doubts.append(f"Choose the {journal.joined(unasked)}, or another {control('layout')}.")
+        otherwise = f"another {control('layout')}"
+        if absent == ["where_values"]:
+            otherwise = f"(none) under {control('where_column')}"
+        doubts.append(f"Choose the {journal.joined(unasked)}, or {otherwise}.")
     return [*source.doubts, *doubts], not absent
 
 
@@ -77,6 +80,7 @@ with details, choices.folded("Columns and their roles", "was_stopped" in choices
         if is_open and table is not None:
             show_table(preview(table))
     form.table()
+table_roles = set(choices.values)
 with arms:
     form.comparison()
 
@@ -84,7 +88,9 @@ roles, analysis = dict(choices.values), None
 key = repr((source.key, source.code, roles))
 with answer, guarded():
     if (found := analysed(roles, key)) is not None:
-        page_results.answer(found, source, form.summary())
+        # A bundled study's description says enough, until its roles are changed.
+        is_told = not source.known or choices.given.keys() & table_roles
+        page_results.answer(found, source, form.summary() if is_told else None)
         analysis = found
 if analysis is None and "was_stopped" not in choices.given:
     # The roles open when something is wrong, and stay open while it is put right.

@@ -1,5 +1,8 @@
 """The answer of the page "Analyse data", and the tabs that follow it."""
 
+from functools import partial
+from typing import Any
+
 import streamlit as st
 
 from page_parts import define, guarded, plain, show, show_notes, show_table, side_by_side
@@ -25,7 +28,7 @@ _HEIGHT = 185
 _LARGE = 20_000
 
 
-def answer(analysis: Analysis, source: Source, summary: str) -> None:
+def answer(analysis: Analysis, source: Source, summary: str | None) -> None:
     """The finding, the counts and the mean functions."""
     finding, reading = analysis.finding
     facts = " ".join(map(with_controls, analysis.reading.facts))
@@ -48,7 +51,7 @@ def answer(analysis: Analysis, source: Source, summary: str) -> None:
         )
     st.caption(plain(reading))
     show_notes(own)
-    st.caption(plain(source.origin + f" {summary}" * (not source.known)))
+    st.caption(plain(source.origin + f" {summary}" * bool(summary)))
 
 
 def _means(analysis: Analysis) -> None:
@@ -65,16 +68,21 @@ def _means(analysis: Analysis) -> None:
 
 def tabs(analysis: Analysis, source: Source, choices: Choices, subgroups: list[str]) -> None:
     """Everything else."""
-    downloads = st.container(horizontal=True)
+    # A button always in sight would give the last analysis, if the click is what enters a number.
+    downloads = st.popover("Downloads", type="primary", key="downloads", on_change="rerun")
+
+    def offer(what: str, content: Any, name: str, kind: str) -> None:
+        if downloads.open:
+            downloads.download_button(
+                f"Download the {what}", content, name, kind, on_click="ignore", width="stretch"
+            )
+
     if isinstance(analysis, Comparison):
-        downloads.download_button(
-            "Download the report",
-            lambda: analysis.report(source.origin, with_controls).html,
-            "report.html",
-            "text/html",
-            type="primary",
-        )
+        report = partial(analysis.report, source.origin, with_controls)
+        offer("report", lambda: report().html, "report.html", "text/html")
     if len(analysis.y) > _LARGE and not choices.tick("all", label="Fit the other models too"):
+        if downloads.open:
+            downloads.caption("For the results and the code, tick “Fit the other models too”.")
         return
     names = ["Other models", "Subgroups", "Model checks", "Prediction", "Code"]
     models, within, checks, prediction, code = st.tabs(names, key="tab", on_change="rerun")
@@ -93,10 +101,8 @@ def tabs(analysis: Analysis, source: Source, choices: Choices, subgroups: list[s
             _prediction(analysis)
     with guarded(), st.spinner("Fitting the other models"):
         results = to_csv(analysis.coefficients).encode("utf-8-sig")
-        downloads.download_button("Download the results", results, "results.csv", "text/csv")
-        downloads.download_button(
-            "Download the code", analysis.code, "analysis.py", "text/x-python"
-        )
+        offer("results", results, "results.csv", "text/csv")
+        offer("code", analysis.code, "analysis.py", "text/x-python")
         if code.open:
             code.code(analysis.code)
     if checks.open:

@@ -20,6 +20,13 @@ _ROLES = {
     "diary": ["day", "count"],
     "tables": ["time", "follow_up"],
 }
+_TICKS = ["first_day", "cumulative"]
+# Whatever else changes the numbers, in the order in which it is told.
+_DECISIVE = [
+    *("event_value", "follow_up", "earlier_end", "entry", "terminal", "terminal_value"),
+    *("death_value", "origin", "origin_date", "episode_end", "washout", "where_column"),
+    *("where_values", "baseline_count", "baseline_duration", "at_entry", *_TICKS),
+]
 _WITH_TIMES = ("intervals", "log", "wide", "tables")
 _UNITS = ["hours", "days", "weeks", "months", "years"]
 _SIZE: dict[str, Any] = {"width": 200}
@@ -93,7 +100,11 @@ class Form:
                 "origin", help=("Choosing the start or the day means each subject's first.")
             ):
                 day = self.choices.other(
-                    st.date_input, "origin_date", min_value="1900-01-01", **_SIZE
+                    st.date_input,
+                    "origin_date",
+                    min_value="1900-01-01",
+                    help="A typed date applies when you leave the box.",
+                    **_SIZE,
                 )
                 self.values["origin_date"] = day and day.isoformat()
             self.choices.one("unit", dict(zip(_UNITS, _UNITS, strict=True)), **_SIZE)
@@ -161,19 +172,13 @@ class Form:
     def summary(self) -> str:
         """What was read, in a line."""
         values, parts = self.values, []
-        shown = [
-            "subject",
-            *_ROLES[values["layout"]],
-            "event_value",
-            "earlier_end",
-            "terminal",
-            "death_value",
-            "origin",
-        ]
-        for role in (role for role in shown if values.get(role)):
+        shown = ["subject", *_ROLES[values["layout"]], *_DECISIVE]
+        for role in (role for role in dict.fromkeys(shown) if values.get(role)):
             own = values[role] if isinstance(values[role], list) else [values[role]]
-            names = ", ".join(map(str, own)) if len(own) < 4 else f"{own[0]} to {own[-1]}"
-            parts.append(f"{LABELS[role].lower()}: {names}")
+            is_run = role == "times" and len(own) > 3
+            names = f"{own[0]} to {own[-1]}" if is_run else ", ".join(map(str, own))
+            label = LABELS["origin" if role == "origin_date" else role].lower()
+            parts.append(label if role in _TICKS else f"{label}: {names}")
         return f"{LAYOUTS[values['layout']]}; {'; '.join(parts)}."
 
 

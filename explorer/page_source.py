@@ -88,7 +88,11 @@ class _File:
 
 def _keep_uploads(key: str) -> None:
     contents = [(own.name, own.getvalue()) for own in st.session_state[key] or []]
-    st.session_state["files"] = [_File(n, c, hashlib.sha256(c).hexdigest()) for n, c in contents]
+    # The uploader also reports no files when the browser has merely drawn it afresh.
+    if contents:
+        st.session_state["files"] = [
+            _File(n, c, hashlib.sha256(c).hexdigest()) for n, c in contents
+        ]
 
 
 def _forget_uploads() -> None:
@@ -115,11 +119,13 @@ def choose_source(further: Any) -> Source:
         )
     if not st.session_state[key]:
         st.caption(plain(f"In use: {', '.join(own.name for own in files)}"))
+    # An emptied uploader leaves its files in use, so the way out is then beside it.
+    back = further if st.session_state[key] else st.container()
     try:
         with further:
             return _uploaded(files)
     finally:
-        further.button("Back to the bundled studies", on_click=_forget_uploads)
+        back.button("Back to the bundled studies", on_click=_forget_uploads)
 
 
 @st.cache_resource(show_spinner=False)

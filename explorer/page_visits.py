@@ -61,6 +61,8 @@ if editor.open or f"groups {name}" in st.session_state:
 with results:
     if groups.isna().any(axis=None) or groups["arm"].nunique() < 2:
         raise ValueError("Fill in every cell of the design, with at least one row for each arm.")
+    if not groups.equals(preset.groups):
+        st.caption("These figures are for your edited design, until you choose another or leave.")
     parameters = {"arm[treatment]": np.log(ratio), "dispersion": dispersion, "shape": shape}
     visits = np.linspace(0, groups["follow_up"].max(), number + 1)[1:]
     study = preset.replace(groups=groups, visits=visits, segments=[cut], parameters=parameters)

@@ -137,6 +137,34 @@ def test_incomplete_subjects_are_left_out_on_request_and_counted():
     assert app.table[0].value["Subjects"].iloc[-1] == "79"
 
 
+def test_the_page_tells_of_a_filter_and_a_washout_and_counts_what_they_remove():
+    people = "id,arm,follow_up\n1,placebo,100\n2,placebo,90\n3,drug,100\n4,drug,80\n"
+    events = "id,day,grade\n1,10,bad\n1,12,bad\n1,50,mild\n2,30,bad\n3,20,bad\n4,40,mild\n"
+    app = opened("analyse")
+    app.file_uploader[0].upload("people.csv", people.encode())
+    app.file_uploader[0].upload("events.csv", events.encode()).run()
+    for role, value in {"episode_end": "day", "washout": 7.0, "where_column": "grade"}.items():
+        with_roles(app, True)
+        next(w for w in (*app.selectbox, *app.number_input) if w.key.startswith(role)).set_value(
+            value
+        ).run()
+    assert "or (none) under “Count only events where”" in text(app.warning)
+    widget(with_roles(app, True).multiselect, "Values to count").select("bad").run()
+    told = text(with_roles(app, False).caption)
+    assert app.table[0].value["Events"].iloc[-1] == "3"
+    assert "Left out 2 events" in told and "it asks for 'bad' in 'grade'" in told
+    assert "Counted 1 event as part of an earlier episode, or of its washout" in told
+    assert "washout: 7.0; count only events where: grade; values to count: bad" in told
+
+
+def test_an_emptied_uploader_does_not_put_a_bundled_study_in_its_place():
+    app = case("clean.csv")
+    app.file_uploader[0].clear().run()
+    assert "In use: clean.csv" in text(app.caption) and "rate ratio 0.74" in finding(app)
+    widget(app.button, "Back to the bundled").click().run()
+    assert "rIFN-g" in finding(app)
+
+
 def irregular_visits(arms):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"id": np.repeat(range(60), 3), "n events": rng.poisson(2, 180)})

@@ -98,6 +98,7 @@ def choose(page, label, option):
 
 
 def downloaded(page, what):
+    page.get_by_role("button", name="Downloads").click()
     with page.expect_download() as download:
         page.get_by_role("button", name=f"Download the {what}").click()
     return download.value.path()
@@ -178,7 +179,7 @@ def test_an_upload_and_its_roles_survive_another_page_and_another_tab(page, brow
 
 def test_a_correction_holds_when_the_roles_are_closed(page, address):
     page.goto(address + "page_analyse")
-    page.get_by_text("Download the code").wait_for()
+    page.get_by_role("button", name="Downloads").wait_for()
     page.get_by_text("Columns and their roles").click()
     choose(page, "Unit of time", "weeks")
     page.get_by_text("Time at risk (weeks)").wait_for()
@@ -197,6 +198,7 @@ def test_an_edited_design_holds_when_its_grid_is_closed(page, address):
     before = needed.inner_text()
     page.get_by_text("Edit the design").click()
     page.wait_for_timeout(1000)
+    assert page.get_by_text("your edited design").count() == 0
     cell = page.locator(".dvn-scroller")
     cell.dblclick(position={"x": cell.bounding_box()["width"] - 40, "y": 52})
     page.locator(".gdg-input").fill("900")
@@ -206,4 +208,31 @@ def test_an_edited_design_holds_when_its_grid_is_closed(page, address):
     page.get_by_text("Edit the design").click()
     page.wait_for_timeout(1000)
     settled(page)
-    assert needed.inner_text() == edited
+    assert needed.inner_text() == edited and page.get_by_text("your edited design").count() == 1
+
+
+def typed_horizon(page, address):
+    """An upload, with a number that is typed but not entered."""
+    upload(page, address, CASES / "trial" / "clean.csv")
+    page.get_by_text(RESULT).wait_for()
+    settled(page)
+    page.get_by_role("spinbutton", name="Horizon").press_sequentially("90")
+    page.wait_for_timeout(500)
+
+
+def test_a_download_holds_what_was_just_typed(page, address):
+    typed_horizon(page, address)
+    assert "horizon=90" in downloaded(page, "code").read_text("utf-8")
+
+
+def test_an_upload_survives_leaving_while_typing(page, address):
+    typed_horizon(page, address)
+    page.get_by_role("link", name="Deaths").click()
+    # Streamlit may leave the page or stay, as the click or the number reaches it last.
+    page.wait_for_timeout(2000)
+    page.get_by_role("link", name="Analyse data").click()
+    page.get_by_text(RESULT).wait_for()
+    settled(page)
+    page.get_by_text("Small-sample intervals").click()
+    playwright.expect(page.get_by_text(RESULT)).to_have_count(0, timeout=WAIT)
+    page.get_by_text("Read from 'clean.csv").wait_for(timeout=5000)
