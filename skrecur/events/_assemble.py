@@ -41,8 +41,8 @@ class Assembly:
         self.table.refuse(
             self.stop < self.start,
             "The stop is before the start",
-            "Check those rows. Follow-up cannot end before the origin or entry, and the columns "
-            "may be swapped.",
+            "Check those rows, that the origin or entry is not too late, and that no two columns "
+            "are swapped.",
         )
         self.table.refuse(
             self.start < 0,
