@@ -12,7 +12,10 @@ STYLE = """<style>
 [data-testid=stNavSectionHeader] {line-height: 1.5; margin: 0.3rem 0 0}
 [data-testid=stSidebarNavSeparator] {padding-bottom: 0.4rem}
 .stVegaLiteChart {overflow-x: auto}
-.stTable td {min-width: 4.5rem}
+.stMarkdown:has(table) {overflow: auto hidden; padding-bottom: 1rem; margin-bottom: -1rem}
+.stMarkdown table {width: 100%; font-size: 0.875rem}
+.stMarkdown table :is(th, td) {border-width: 0 0 1px; padding: 0.25rem 0.5rem; min-width: 4.5rem}
+.stMarkdown table tr {border-top: none}
 div:has(> .st-key-loader) {display: none}
 </style>"""
 

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import pandas as pd
 import streamlit as st
 
 from page_wording import with_controls
@@ -103,12 +102,11 @@ def show(chart: Any, height: int | None = None) -> None:
 
 def show_table(table: Table) -> None:
     """Cells that are formatted already."""
-    # Invisible marks keep equal headers apart.
-    header = [
-        plain(name) + "\u2060" * table.header[:i].count(name) for i, name in enumerate(table.header)
-    ]
-    cells = pd.DataFrame([list(map(plain, row)) for row in table.rows], columns=header)
-    st.table(cells.set_index(header[0]), border="horizontal")
+    # Streamlit's own table loads a large library, and parses each cell as a document.
+    header, *rows = (
+        "| " + " | ".join(map(plain, row)) + " |" for row in (table.header, *table.rows)
+    )
+    st.markdown("\n".join([header, "|" + "---|" * len(table.header), *rows]))
 
 
 def figures(values: dict[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 import re
 
+import pandas as pd
 import pytest
 
 from tests.helpers import ROOT
@@ -29,9 +30,22 @@ def figure(app, label):
     return float(widget(app.metric, label).value.rstrip("%").replace(",", ""))
 
 
+def _seen(markdown):
+    return re.sub(r"\\(.)|\u2060", r"\1", markdown)
+
+
 def text(elements):
     """What a reader sees of some Markdown."""
-    return re.sub(r"\\(.)|\u2060", r"\1", " ".join(element.value for element in elements))
+    return _seen(" ".join(element.value for element in elements))
+
+
+def tables(place):
+    """The Markdown tables of a page, or of a part of it."""
+    found = []
+    for own in (own for own in place.markdown if own.value.startswith("|")):
+        header, _, *rows = (line[2:-2].split(" | ") for line in own.value.split("\n"))
+        found.append(pd.DataFrame(rows, columns=header).map(_seen))
+    return found
 
 
 def assert_drawn(app, charts=2):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skrecur import datasets
-from tests.explorer.driving import MARKS, assert_drawn, on_tab, opened, text, widget
+from tests.explorer.driving import MARKS, assert_drawn, on_tab, opened, tables, text, widget
 from tests.helpers import CASES
 
 pytestmark = MARKS
@@ -49,9 +49,9 @@ def with_roles(app, is_open):
 
 
 def assert_is_written_for_the_page(app):
-    previews = {id(table) for box in app.expander for table in box.table}
-    tables = " ".join(table.value.to_csv() for table in app.table if id(table) not in previews)
-    assert not re.search(r"\b0\.000\b|intercept|nan\b", tables)
+    previews = {table.to_csv() for box in app.expander for table in tables(box)}
+    cells = " ".join({table.to_csv() for table in tables(app)} - previews)
+    assert not re.search(r"\b0\.000\b|intercept|nan\b", cells)
     messages = [text([own]) for own in (*app.warning, *app.error)]
     assert len(set(messages)) == len(messages)
     assert not [own for own in messages if re.search(r"\w=|from_\w|\bof X\b|constructor", own)]
@@ -79,7 +79,7 @@ def test_scores_subgroups_and_bands():
     band = widget(on_tab(app, "Model checks").selectbox, "Set the robust band")
     assert_drawn(band.set_value("lifelines").run(), 3)
     assert_drawn(on_tab(app, "Prediction"), 3)
-    shown = app.table[-1].value["D²"].tolist()
+    shown = tables(app)[-1]["D²"].tolist()
     names = assert_the_code_gives_the_same_numbers(app)
     assert shown == [f"{s.d2:.2f}" for s in names["scores"].values()]
     assert len(names["within"]) == 2
@@ -88,7 +88,7 @@ def test_scores_subgroups_and_bands():
 
 def test_what_is_out_of_sight_is_not_sent():
     app = opened("analyse")
-    assert not app.expander[0].selectbox and not app.expander[0].table
+    assert not app.expander[0].selectbox and not tables(app.expander[0])
     assert [bool(tab.children) for tab in app.tabs] == [True, False, False, False, False]
 
 
@@ -125,7 +125,7 @@ def test_it_asks_before_it_fits():
     widget(app.selectbox, "Reference arm").set_value("A").run()
     assert not finding(app) and "tick “Counts are running totals”" in text(app.warning)
     widget(app.checkbox, "Counts are running").check().run()
-    assert app.table[0].value["Events"].tolist() == ["45", "24", "69"]
+    assert tables(app)[0]["Events"].tolist() == ["45", "24", "69"]
 
 
 def test_incomplete_subjects_are_left_out_on_request_and_counted():
@@ -134,7 +134,7 @@ def test_incomplete_subjects_are_left_out_on_request_and_counted():
     assert "tick “Leave out incomplete subjects”" in text(app.error)
     assert_drawn(widget(app.checkbox, "Leave out incomplete").check().run())
     assert "Left out 1 subject" in text(app.caption)
-    assert app.table[0].value["Subjects"].iloc[-1] == "79"
+    assert tables(app)[0]["Subjects"].iloc[-1] == "79"
 
 
 def test_the_page_tells_of_a_filter_and_a_washout_and_counts_what_they_remove():
@@ -151,7 +151,7 @@ def test_the_page_tells_of_a_filter_and_a_washout_and_counts_what_they_remove():
     assert "or (none) under “Count only events where”" in text(app.warning)
     widget(with_roles(app, True).multiselect, "Values to count").select("bad").run()
     told = text(with_roles(app, False).caption)
-    assert app.table[0].value["Events"].iloc[-1] == "3"
+    assert tables(app)[0]["Events"].iloc[-1] == "3"
     assert "Left out 2 events" in told and "it asks for 'bad' in 'grade'" in told
     assert "Counted 1 event as part of an earlier episode, or of its washout" in told
     assert "washout: 7.0; count only events where: grade; values to count: bad" in told

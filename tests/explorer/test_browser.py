@@ -105,7 +105,7 @@ def downloaded(page, what):
 
 
 def test_an_upload_is_analysed_and_its_text_stays_text(page, address, tmp_path):
-    odd = "a<b>x</b> **y** :red[z] https://a.example"
+    odd = r"a<b>x</b> **y** :red[z] https://a.example | \| \\| `|`"
     frame = datasets.load_rats().frame
     frame["trt"] = frame["trt"].map({0: "control", 1: odd})
     frame.loc[len(frame)] = [99, odd, 1, 60, 60, 0]
@@ -115,8 +115,10 @@ def test_an_upload_is_analysed_and_its_text_stays_text(page, address, tmp_path):
     page.get_by_text("rate ratio 0.45").wait_for()
     settled(page)
     assert odd in page.get_by_text("rate ratio 0.45").inner_text().replace("\u2060", "")
+    cells = page.get_by_role("table").first.locator("tbody tr").nth(1).locator("td")
+    assert [own.replace("\u2060", "") for own in cells.all_inner_texts()[:2]] == [odd, "24"]
     warning = page.locator("[data-testid=stAlertContentWarning]").first
-    assert odd in warning.inner_text().replace("\u2060", "")
+    assert repr(odd)[:-1] in warning.inner_text().replace("\u2060", "")
     assert warning.locator("a, b, strong").count() == 0
     assert page.locator(".stMain a[href*=example], .stMain b").count() == 0
     results = pd.read_csv(downloaded(page, "results"))
@@ -151,7 +153,7 @@ def test_two_files_the_first_screen_and_the_report(page, address, tmp_path):
     settled(page)
     parts = (
         page.get_by_text(RESULT),
-        page.locator(".stTable").first,
+        page.get_by_role("table").first,
         page.locator(".vega-embed").first,
     )
     ends = [box["y"] + box["height"] for box in (part.bounding_box() for part in parts)]

@@ -1,6 +1,6 @@
 """The teaching pages, by the steps of the lesson."""
 
-from tests.explorer.driving import MARKS, assert_drawn, figure, opened, text, widget
+from tests.explorer.driving import MARKS, assert_drawn, figure, opened, tables, text, widget
 
 pytestmark = MARKS
 
@@ -55,7 +55,7 @@ def test_balance_of_panel_data_from_the_analysis_page():
 
 def test_deaths():
     def below_1(app):
-        return [float(cell.split()[-1].rstrip(")")) < 1 for cell in app.table[0].value.iloc[:, 1]]
+        return [float(cell.split()[-1].rstrip(")")) < 1 for cell in tables(app)[0].iloc[:, 2]]
 
     app = opened("deaths")
     assert_drawn(app)
