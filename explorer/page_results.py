@@ -102,9 +102,10 @@ def tabs(analysis: Analysis, source: Source, choices: Choices, subgroups: list[s
     with guarded(), st.spinner("Fitting the other models"):
         results = to_csv(analysis.coefficients).encode("utf-8-sig")
         offer("results", results, "results.csv", "text/csv")
-        offer("code", analysis.code, "analysis.py", "text/x-python")
+        program = analysis.code
+        offer("code", program, "analysis.py", "text/x-python")
         if code.open:
-            code.code(analysis.code)
+            code.code(program)
     if checks.open:
         with checks:
             known = [*analysis.main_warnings, *analysis.reading.traps]

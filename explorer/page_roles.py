@@ -7,7 +7,7 @@ import streamlit as st
 
 from page_source import Source
 from page_state import Choices
-from page_wording import LABELS, LAYOUTS
+from page_wording import LABELS, LAYOUTS, SWITCHES
 from skrecur._analysis.guessing.columns import MOST_LEVELS, Columns, levels_of
 from skrecur._analysis.report.page import Table
 
@@ -20,12 +20,11 @@ _ROLES = {
     "diary": ["day", "count"],
     "tables": ["time", "follow_up"],
 }
-_TICKS = ["first_day", "cumulative"]
 # Whatever else changes the numbers, in the order in which it is told.
 _DECISIVE = [
     *("event_value", "follow_up", "earlier_end", "entry", "terminal", "terminal_value"),
     *("death_value", "origin", "origin_date", "episode_end", "washout", "where_column"),
-    *("where_values", "baseline_count", "baseline_duration", "at_entry", *_TICKS),
+    *("where_values", "baseline_count", "baseline_duration", "at_entry", "first_day", "cumulative"),
 ]
 _WITH_TIMES = ("intervals", "log", "wide", "tables")
 _UNITS = ["hours", "days", "weeks", "months", "years"]
@@ -178,7 +177,7 @@ class Form:
             is_run = role == "times" and len(own) > 3
             names = f"{own[0]} to {own[-1]}" if is_run else ", ".join(map(str, own))
             label = LABELS["origin" if role == "origin_date" else role].lower()
-            parts.append(label if role in _TICKS else f"{label}: {names}")
+            parts.append(label if role in SWITCHES else f"{label}: {names}")
         return f"{LAYOUTS[values['layout']]}; {'; '.join(parts)}."
 
 

@@ -67,7 +67,7 @@ LABELS = {
     "keep_rows": "Keep rows of totals or units",
     "sheet": "Table",
 }
-_SWITCHES = ("cumulative", "first_day", "outside", "missing", "variance", "keep_case", "keep_rows")
+SWITCHES = ("cumulative", "first_day", "outside", "missing", "variance", "keep_case", "keep_rows")
 
 
 def control(role: str) -> str:
@@ -134,14 +134,14 @@ _PHRASES = {
 
 
 def _spelled(name: str, value: str) -> str:
-    return control(name) + f" ({value})" * bool(value and name not in _SWITCHES)
+    return control(name) + f" ({value})" * bool(value and name not in SWITCHES)
 
 
 _translated = translator(_PHRASES, LABELS, _spelled)
 _CONFIRM = re.compile(r" If it is right as given, say confirm='\w+'\.")
 _CODE = re.compile(r"\w=|skrecur\.|\b[a-z]+_[a-z]+|\b[A-Z]+[a-z]+[A-Z][a-z]+")
 _QUOTED = re.compile(r"'[^']*'|“[^”]*”")
-_TICKED = re.compile(rf"\b([Ss])(?:ay|et) (?=(?:{'|'.join(map(control, _SWITCHES))}))")
+_TICKED = re.compile(rf"\b([Ss])(?:ay|et) (?=(?:{'|'.join(map(control, SWITCHES))}))")
 
 
 def with_controls(message: str) -> str:

@@ -75,6 +75,7 @@ def test_every_bundled_study_and_its_code():
 
 def test_scores_subgroups_and_bands():
     app = opened("analyse")
+    assert_drawn(app, 3)
     assert_drawn(widget(on_tab(app, "Subgroups").multiselect, "Subgroups").select("sex").run(), 3)
     band = widget(on_tab(app, "Model checks").selectbox, "Set the robust band")
     assert_drawn(band.set_value("lifelines").run(), 3)
