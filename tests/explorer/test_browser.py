@@ -18,6 +18,8 @@ pytestmark = [
 ]
 MARKS = ".vega-embed svg g.role-mark"
 WAIT = 60_000
+# Assertions have a limit of their own, of 5 s, which a busy machine exceeds.
+playwright.expect.set_options(timeout=WAIT)
 RESULT = "rate ratio 0.74 (95% CI 0.46 to 1.20"
 
 
@@ -205,7 +207,7 @@ def test_an_edited_design_holds_when_its_grid_is_closed(page, address):
     cell.dblclick(position={"x": cell.bounding_box()["width"] - 40, "y": 52})
     page.locator(".gdg-input").fill("900")
     page.keyboard.press("Enter")
-    playwright.expect(needed).not_to_have_text(before, timeout=WAIT)
+    playwright.expect(needed).not_to_have_text(before)
     edited = needed.inner_text()
     page.get_by_text("Edit the design").click()
     page.wait_for_timeout(1000)
@@ -236,5 +238,5 @@ def test_an_upload_survives_leaving_while_typing(page, address):
     page.get_by_text(RESULT).wait_for()
     settled(page)
     page.get_by_text("Small-sample intervals").click()
-    playwright.expect(page.get_by_text(RESULT)).to_have_count(0, timeout=WAIT)
-    page.get_by_text("Read from 'clean.csv").wait_for(timeout=5000)
+    playwright.expect(page.get_by_text(RESULT)).to_have_count(0)
+    page.get_by_text("Read from 'clean.csv").wait_for()
