@@ -45,7 +45,8 @@ def reruns(page, label, values):
 
 def first_picture(browser, path, title, from_menu):
     """A browser with an empty cache, as the first visitor of a server that has just started."""
-    with served() as address, browser.new_page() as page:
+    # Chromium spends a second of CPU on a new window's own toolbar, so the window comes first.
+    with browser.new_page() as page, served() as address:
         start = time.perf_counter()
         page.goto(address + path * (not from_menu))
         if from_menu:
@@ -102,8 +103,9 @@ def main():
         f"MB) gives its finding and its charts in {duration(seconds)}. The next rerun takes "
         f"{duration(timed(app))}.",
         "The time to the first picture, in a headless Chromium that shares the machine with the "
-        "server. Each visit is the first to a new server. By its address, a page also loads "
-        f"Streamlit into an empty cache, and is opened {LOADS} times. The aim is under 3 s.",
+        "server. Each visit is the first to a new server, from a window that is already open. By "
+        f"its address, a page also loads Streamlit into an empty cache, and is opened {LOADS} "
+        "times. The aim is under 3 s.",
         table(first),
         machine("streamlit", "altair"),
     )

@@ -2,7 +2,8 @@
 
 import streamlit as st
 
-from page_parts import PAGES, guarded, load_chart_library
+from page_loading import begin, release
+from page_parts import PAGES, guarded
 
 # A close-set menu leaves the sidebar's controls on the first screen.
 STYLE = """<style>
@@ -21,7 +22,7 @@ div:has(> .st-key-loader) {display: none}
 
 st.set_page_config(page_title="skrecur", layout="wide")
 st.html(STYLE)
-load_chart_library()
+begin()
 menu = {
     group: [st.Page(f"page_{name}.py", title=title) for name, (title, _) in pages.items()]
     for group, pages in PAGES.items()
@@ -31,3 +32,4 @@ page = st.navigation(menu, expanded=True)
 st.header(page.title, anchor=False)
 with guarded():
     page.run()
+release()

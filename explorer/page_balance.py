@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import streamlit as st
 
+from page_loading import one_of, slider
 from page_parts import define, figures, plain, show, side_by_side
 from skrecur import PanelQuasiLikelihood, plots
 from skrecur._analysis.balance import shorten, verdicts
@@ -28,7 +29,7 @@ with st.sidebar:
         : 1 + bool(analysis and analysis.arm)
     ]
     if (
-        st.radio("Data", sources, help="Choose an arm on Analyse data to add your own.")
+        one_of(st.radio, "Data", sources, help="Choose an arm on Analyse data to add your own.")
         == sources[0]
     ):
         X, y = load_bladder(return_X_y=True)
@@ -37,9 +38,9 @@ with st.sidebar:
     else:
         X, y, unit, treatment = analysis.X, analysis.y, analysis.unit, analysis.arm
     arms = list(X[treatment].cat.categories)
-    arm = st.selectbox("Arm to shorten", arms)
-    share = st.slider("Its follow-up ends by (% of the study)", 10, 100, 100, 5)
-    number = st.slider("Equally spaced visits", 1, 8, 1)
+    arm = one_of(st.selectbox, "Arm to shorten", arms)
+    share = slider("Its follow-up ends by (% of the study)", 10, 100, 100, 5)
+    number = slider("Equally spaced visits", 1, 8, 1)
 
 end = y["stop"].max()
 shortened = shorten(y, (X[treatment] == arm).to_numpy(), end * share / 100)

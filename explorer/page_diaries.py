@@ -6,6 +6,7 @@ import numpy as np
 import streamlit as st
 from scipy import special
 
+from page_loading import seed_input, select_slider
 from page_parts import figures, show, side_by_side
 from skrecur import HurdleSeverityModel, plots
 from skrecur.simulate import make_diary
@@ -33,8 +34,8 @@ def fitted(correlation: float, seed: int) -> dict[str, HurdleSeverityModel]:
 
 
 with st.sidebar:
-    chosen = st.select_slider("Correlation of the random effects", CORRELATIONS, 0.7)
-    seed = st.number_input("Seed of the simulated diary", 0, 1000, 1)
+    chosen = select_slider("Correlation of the random effects", CORRELATIONS, 0.7)
+    seed = seed_input("Seed of the simulated diary", 1)
 
 st.write(
     "In this simulated diary a day is rated only if it had events. When bad weeks bring both more "

@@ -2,13 +2,13 @@
 
 import logging
 import re
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import streamlit as st
 
+from page_loading import release
 from page_wording import with_controls
 from skrecur._analysis.comparison import collecting
 from skrecur._analysis.report.page import Table
@@ -30,7 +30,6 @@ PAGES = {
         "diaries": ("Diaries", "Why does severity mislead when it is analysed alone?"),
     },
 }
-_DRAWING = 0.8
 _TERMS = {
     "Marginal": "compares the arms' counts, and ignores any baseline count.",
     "Conditional": "compares each subject's count with its own count in another period.",
@@ -77,14 +76,6 @@ def guarded() -> Iterator[None]:
     show_notes(notes)
 
 
-def load_chart_library() -> None:
-    """Send a new browser an empty chart, so that it fetches the library while the page computes."""
-    place = st.empty()
-    if st.context.url and "has_drawn" not in st.session_state:
-        place.container(key="loader").vega_lite_chart({"data": {"values": []}, "layer": []})
-        st.session_state["empty chart"] = place
-
-
 def show(chart: Any, height: int | None = None) -> None:
     """Draw a chart across the width available, with its plot area at the height that it asks."""
     if hasattr(chart, "hconcat"):
@@ -93,11 +84,7 @@ def show(chart: Any, height: int | None = None) -> None:
         size = {} if height is None else {"height": height}
         fitted = chart.properties(autosize={"type": "fit-x", "contains": "padding"}, **size)
         st.altair_chart(fitted, width="stretch")
-    if (place := st.session_state.pop("empty chart", None)) is not None:
-        place.empty()
-        st.session_state["has_drawn"] = True
-        # A browser would lay out whatever came next before it drew its first chart.
-        time.sleep(_DRAWING)
+    release()
 
 
 def show_table(table: Table) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import streamlit as st
 
+from page_loading import held_back
 from page_parts import plain
 from page_state import Choices, remembered
 from skrecur import datasets
@@ -103,7 +104,8 @@ def _forget_uploads() -> None:
 def choose_source(further: Any) -> Source:
     """The uploads, or else a bundled study. Controls that are seldom needed go `further` down."""
     key = f"upload {st.session_state.get('uploader', 0)}"
-    st.file_uploader(
+    uploader = partial(
+        st.file_uploader,
         "Your file, or two",
         accept_multiple_files=True,
         key=key,
@@ -111,6 +113,7 @@ def choose_source(further: Any) -> Source:
         args=(key,),
         help="CSV, Excel, Parquet, SAS, Stata or SPSS. It stays on this machine.",
     )
+    held_back(uploader)
     if not (files := st.session_state.get("files")):
         return _bundled(
             Choices("study").one(

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import streamlit as st
 
+from page_loading import held_back
 from page_parts import plain
 from page_wording import LABELS
 
@@ -58,7 +60,7 @@ class Choices:
             key = f"{role} {self._scope}"
             st.session_state[key] = current
             options.setdefault("label", LABELS.get(role))
-            widget(key=key, on_change=self._keep, args=(role, key), **options)
+            held_back(partial(widget, key=key, on_change=self._keep, args=(role, key), **options))
         return current
 
     def _keep(self, role: str, key: str) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import streamlit as st
 
+from page_loading import one_of, slider
 from page_parts import define, figures, show, side_by_side
 from page_state import remembered
 from skrecur import plots
@@ -23,13 +24,13 @@ PRESETS = {
 }
 
 with st.sidebar:
-    name = st.selectbox("Design", PRESETS, format_func=PRESETS.__getitem__)
+    name = one_of(st.selectbox, "Design", list(PRESETS), format_func=PRESETS.__getitem__)
     preset = PanelDesign.preset(name)
-    number = st.slider("Equally spaced visits", 1, 12, 2)
-    ratio = st.slider("Rate ratio", 0.3, 0.95, 0.6, 0.05)
-    dispersion = st.slider("Dispersion", 0.0, 2.0, 0.9, 0.1)
-    shape = st.slider("Weibull shape (1 is a constant rate)", 0.5, 2.0, 1.0, 0.1)
-    cut = st.slider("Month at which the effect may change (0 for never)", 0, 48, 0, 8)
+    number = slider("Equally spaced visits", 1, 12, 2)
+    ratio = slider("Rate ratio", 0.3, 0.95, 0.6, 0.05)
+    dispersion = slider("Dispersion", 0.0, 2.0, 0.9, 0.1)
+    shape = slider("Weibull shape (1 is a constant rate)", 0.5, 2.0, 1.0, 0.1)
+    cut = slider("Month at which the effect may change (0 for never)", 0, 48, 0, 8)
 
 st.write(
     "Counting events at a few visits estimates a treatment effect almost as well as knowing "

@@ -8,13 +8,7 @@ from pathlib import Path
 from skrecur._utils.extras import require
 from skrecur.io import _limits
 
-# The imports take seconds. Before the server is up, no page has to wait for them.
-# Frozen, their objects are spared the collection that Streamlit makes after every run.
-_SERVER = (
-    "import gc, runpy, skrecur._analysis.analysis, skrecur._analysis.guessing, skrecur.io; "
-    "gc.freeze(); "
-    "runpy.run_module('streamlit', run_name='__main__', alter_sys=True)"
-)
+_SERVER = "from skrecur.cli._server import serve; serve()"
 
 
 def explore(port: int, no_browser: bool) -> int:

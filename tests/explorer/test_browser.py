@@ -88,6 +88,24 @@ def test_charts_draw_and_a_slider_changes_them(page, address, path, slider, key)
     settled(page)
 
 
+def test_a_tab_that_outlives_its_server_shows_the_settings_of_its_results(page):
+    sizes, slider = (
+        page.get_by_test_id("stMetricValue").first,
+        page.get_by_test_id("stSlider").nth(2),
+    )
+    with served() as first:
+        page.goto(first + "page_which_analysis")
+        settled(page)
+        size, setting = sizes.inner_text(), slider.text_content()
+        page.get_by_role("slider", name="Dispersion").press("ArrowRight")
+        playwright.expect(sizes).not_to_have_text(size)
+        assert slider.text_content() != setting
+    with served(urlparse(first).port):
+        playwright.expect(sizes).to_have_text(size)
+        settled(page)
+        playwright.expect(slider).to_have_text(setting)
+
+
 def upload(page, address, *paths):
     page.goto(address + "page_analyse")
     page.locator("input[type=file]").set_input_files(paths)
