@@ -70,7 +70,7 @@ SHAPES = (
         ("page_which_analysis", "Dispersion", "ArrowRight"),
         ("page_deaths", "Its hazard ratio", "ArrowLeft"),
         ("page_visits", "Equally spaced visits", "ArrowLeft"),
-        ("page_balance", "Its follow-up ends by", "Home"),
+        ("page_balance", "Its follow-up ends by", "PageDown"),
         ("page_measurement_error", "Reliability of the measurement", "ArrowRight"),
         ("page_diaries", "Correlation of the random effects", "ArrowLeft"),
         ("page_simulation", "Trials to simulate", "ArrowLeft"),
@@ -201,7 +201,7 @@ def test_an_upload_and_its_roles_survive_another_page_and_another_tab(page, brow
 
 def test_a_correction_holds_when_the_roles_are_closed(page, address):
     page.goto(address + "page_analyse")
-    page.get_by_role("button", name="Downloads").wait_for()
+    settled(page)
     page.get_by_text("Columns and their roles").click()
     choose(page, "Unit of time", "weeks")
     page.get_by_text("Time at risk (weeks)").wait_for()
