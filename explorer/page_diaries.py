@@ -35,7 +35,7 @@ def fitted(correlation: float, seed: int) -> dict[str, HurdleSeverityModel]:
 
 with st.sidebar:
     chosen = select_slider("Correlation of the random effects", CORRELATIONS, 0.7)
-    seed = seed_input("Seed of the simulated diary", 1)
+    seed = seed_input("Seed of the simulated diary", 6)
 
 st.write(
     "In this simulated diary a day is rated only if it had events. When bad weeks bring both more "
@@ -54,7 +54,10 @@ models, truth = fitted(chosen, seed), special.logit(true_chance(7 * WEEKS / 2))
 with numbers:
     levels = {"Truth": truth} | {name: model.intercept_[2] for name, model in models.items()}
     figures({name: f"{special.expit(value):.0%}" for name, value in levels.items()})
-    st.caption("The chance that a day with events is severe, in a typical week of the control arm.")
+    st.caption(
+        "The chance that a day with events is severe, in a typical week of the control arm. Forty "
+        "subjects leave much to chance: try other seeds."
+    )
 with curves:
     show(plots.diary_curves(models, scale="response", arm="control", truth=true_chance), 310)
 with bias:

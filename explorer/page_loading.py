@@ -41,9 +41,16 @@ def release() -> None:
             draw()
 
 
+def session_key(name: str) -> str:
+    """A key under which a control starts afresh in each session.
+
+    A tab that outlives its session would otherwise show its old settings beside default results.
+    """
+    return f"{name} {st.session_state.setdefault('session', uuid4().hex)}"
+
+
 def _setting(widget: Any, label: str, default: Any, *arguments: Any, **more: Any) -> Any:
-    # A tab that outlives its server would otherwise show its old settings beside default results.
-    key = f"{label} {arguments} {st.session_state.setdefault('session', uuid4().hex)}"
+    key = session_key(f"{label} {arguments}")
     return held_back(partial(widget, label, *arguments, key=key, **more), default)
 
 

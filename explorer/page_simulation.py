@@ -20,6 +20,13 @@ RULES = {
     "at_least_one": "at least one more",
     "worst": "worst rank",
 }
+SETTINGS = {
+    "control_mean": "mean events",
+    "dispersion": "dispersion",
+    "baseline_mean": "mean baseline count",
+    "carry_over": "carry-over",
+    "withdrawal_after_event": "chance of leaving",
+}
 
 
 def rank_test(rule: str, X: Any, y: np.ndarray) -> Any:
@@ -103,6 +110,9 @@ if st.session_state.get("study_key") != key:
     bar.empty()
     st.session_state.update(study_key=key, study=(*studies, notes))
 
+# A slider can be moved without pressing Simulate, so the results say what they are for.
+told = ", ".join(f"{SETTINGS[name]} {value:g}" for name, value in settings.items())
+st.markdown(f"**Results for {subjects} subjects and a rate ratio of {ratio:g}**, with {told}.")
 if kind == DESIGNS[2]:
     st.caption(
         "Rank tests give no estimate, so they have no coverage or bias. Withdrawal after an "

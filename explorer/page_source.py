@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import streamlit as st
 
-from page_loading import held_back
+from page_loading import held_back, session_key
 from page_parts import plain
 from page_state import Choices, remembered
 from skrecur import datasets
@@ -88,7 +88,9 @@ class _File:
 
 
 def _keep_uploads(key: str) -> None:
-    contents = [(own.name, own.getvalue()) for own in st.session_state[key] or []]
+    # Streamlit also lists files that it no longer holds, and those have no name.
+    held = [own for own in st.session_state[key] or [] if hasattr(own, "name")]
+    contents = [(own.name, own.getvalue()) for own in held]
     # The uploader also reports no files when the browser has merely drawn it afresh.
     if contents:
         st.session_state["files"] = [
@@ -97,13 +99,14 @@ def _keep_uploads(key: str) -> None:
 
 
 def _forget_uploads() -> None:
+    Choices.forget(but={"study", *(loader for loader, _, _ in BUNDLED.values())})
     # A new key is the only way to empty the uploader.
     st.session_state.update(files=[], uploader=st.session_state.get("uploader", 0) + 1)
 
 
 def choose_source(further: Any) -> Source:
     """The uploads, or else a bundled study. Controls that are seldom needed go `further` down."""
-    key = f"upload {st.session_state.get('uploader', 0)}"
+    key = session_key(f"upload {st.session_state.get('uploader', 0)}")
     uploader = partial(
         st.file_uploader,
         "Your file, or two",
@@ -121,7 +124,8 @@ def choose_source(further: Any) -> Source:
             )
         )
     if not st.session_state[key]:
-        st.caption(plain(f"In use: {', '.join(own.name for own in files)}"))
+        names = ", ".join(own.name for own in files)
+        st.caption(plain(f"In use: {names}. A new upload starts afresh: of two files, add both."))
     # An emptied uploader leaves its files in use, so the way out is then beside it.
     back = further if st.session_state[key] else st.container()
     try:

@@ -39,6 +39,12 @@ class Choices:
         self.guessed: Mapping[str, Any] = {}
         self._in_sight = True
 
+    @staticmethod
+    def forget(but: set[str]) -> None:
+        """Drop what was chosen for all tables except some."""
+        known = st.session_state.get("choices", {})
+        st.session_state["choices"] = {scope: known[scope] for scope in but & known.keys()}
+
     @contextmanager
     def folded(self, label: str, expanded: bool) -> Iterator[bool]:
         """An expander, and whether it is open. Closed, its controls have values but are not sent.

@@ -164,6 +164,10 @@ def _surface(x: Array, y: Array, z: Array, axes: Any, what: str, best: Any = Non
     ends = dict.fromkeys(f"{share:.1%}" for share in (low, high))
     title = f"{what}: {' to '.join(ends)}{' everywhere' * (not levels)}"
     marks = [] if best is None else _marker(best[0], best[1], "best", axes)
+    if not levels and best is None:
+        middle = pd.DataFrame({"x": [x.mean()], "y": [y.mean()], "text": "Too flat for contours"})
+        note = alt.Chart(middle).mark_text(fontSize=14, color=style.GREY)
+        marks = [note.encode(text="text:N", **axes)]
     return style.finish(*_contours(x, y, z, levels, axes, best), *marks, title=title)
 
 

@@ -197,7 +197,8 @@ def ratio_rows(table: pd.DataFrame, arms: list[Any], truth: float | None = None)
     )
     data = data[np.isfinite(data.iloc[:, 2:]).all(axis=1) & (data["ratio_lower"] > 0)]
     data, names = data.assign(arm=data["arm"].astype(str)), list(map(str, arms))
-    colours = style.colour("arm", names) if len(names) > 2 else alt.value(style.COLOURS[1])
+    # The reference has no marks, but the other arms keep their colours.
+    colours = style.colour("arm", names[1:], first=1)
     place = alt.Y("label:N", sort=None, title=None, axis=alt.Axis(labelLimit=300))
     base = alt.Chart(data).encode(y=place, yOffset=alt.YOffset("arm:N", sort=names), color=colours)
     layers = [

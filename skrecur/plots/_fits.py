@@ -338,7 +338,7 @@ def study_results(
         "lower:Q",
         title=style.plain(title or titles[measure]),
         axis=axis,
-        scale=alt.Scale(zero=measure != "coverage", padding=8),
+        scale=alt.Scale(zero=measure != "coverage", padding=8, nice=False),
     )
     return style.finish(
         base.mark_rule(color=style.NEUTRAL, strokeWidth=2).encode(x=x, x2="upper:Q"),

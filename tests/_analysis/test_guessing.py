@@ -7,6 +7,7 @@ import pytest
 from skrecur import datasets
 from skrecur._analysis.analysis import analyse
 from skrecur._analysis.guessing import choose_tables, guess
+from skrecur._analysis.guessing.columns import control_among
 from skrecur._analysis.reading import missing_roles, read
 from skrecur.events import describe, to_frame
 from skrecur.io import read_table
@@ -278,3 +279,18 @@ def test_a_diary_with_dates_starts_on_each_subjects_first():
         read(own, None, guess(own).roles, "") for own in (frame, frame.assign(day=dates))
     )
     assert to_frame(dated.y).equals(to_frame(plain.y))
+
+
+@pytest.mark.parametrize(
+    ("levels", "control"),
+    [
+        (["1 - drug", "0 - control"], "0 - control"),
+        (["A: Drug", "B: Usual care"], "B: Usual care"),
+        (["Arm 1", "Arm 2 (control)"], "Arm 2 (control)"),
+        (["1=Control + drug", "2=Control"], "2=Control"),
+        (["1 control", "2 control"], None),
+        (["exercise", "pain control"], None),
+    ],
+)
+def test_a_control_arm_may_follow_its_code(levels, control):
+    assert control_among(levels) == control

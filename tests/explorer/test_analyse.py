@@ -232,3 +232,12 @@ def test_bad_input_is_a_sentence(content, sentence):
     assert not app.exception and not finding(app)
     assert sentence in text([*app.error, *app.warning])
     assert_is_written_for_the_page(app)
+
+
+def test_going_back_to_the_bundled_studies_forgets_the_roles():
+    content = (CASES / "trial" / "clean.csv").read_bytes()
+    app = uploaded(content)
+    first = finding(app)
+    assert finding(widget(app.number_input, "Horizon").set_value(90.0).run()) != first
+    widget(app.button, "Back to the bundled").click().run()
+    assert finding(app.file_uploader[0].upload("trial.csv", content).run()) == first

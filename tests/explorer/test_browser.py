@@ -88,24 +88,6 @@ def test_charts_draw_and_a_slider_changes_them(page, address, path, slider, key)
     settled(page)
 
 
-def test_a_tab_that_outlives_its_server_shows_the_settings_of_its_results(page):
-    sizes, slider = (
-        page.get_by_test_id("stMetricValue").first,
-        page.get_by_test_id("stSlider").nth(2),
-    )
-    with served() as first:
-        page.goto(first + "page_which_analysis")
-        settled(page)
-        size, setting = sizes.inner_text(), slider.text_content()
-        page.get_by_role("slider", name="Dispersion").press("ArrowRight")
-        playwright.expect(sizes).not_to_have_text(size)
-        assert slider.text_content() != setting
-    with served(urlparse(first).port):
-        playwright.expect(sizes).to_have_text(size)
-        settled(page)
-        playwright.expect(slider).to_have_text(setting)
-
-
 def upload(page, address, *paths):
     page.goto(address + "page_analyse")
     page.locator("input[type=file]").set_input_files(paths)
@@ -258,3 +240,36 @@ def test_an_upload_survives_leaving_while_typing(page, address):
     page.get_by_text("Small-sample intervals").click()
     playwright.expect(page.get_by_text(RESULT)).to_have_count(0)
     page.get_by_text("Read from 'clean.csv").wait_for()
+
+
+def test_tabs_that_outlive_their_server_show_the_inputs_of_their_results(page, browser):
+    sizes = page.get_by_test_id("stMetricValue").first
+    slider = page.get_by_test_id("stSlider").filter(has_text="Dispersion")
+    with browser.new_page() as other:
+        other.set_default_timeout(WAIT)
+        with served() as address:
+            page.goto(address + "page_which_analysis")
+            settled(page)
+            size, setting = sizes.inner_text(), slider.text_content()
+            slider.get_by_role("slider").press("ArrowRight")
+            playwright.expect(sizes).not_to_have_text(size)
+            assert slider.text_content() != setting
+            upload(other, address, CASES / "trial" / "clean.csv")
+            other.get_by_text(RESULT).wait_for()
+            for tab in (page, other):
+                settled(tab)
+        connected = "[data-test-connection-state=CONNECTED]"
+        for tab in (page, other):
+            tab.wait_for_selector(connected, state="detached")
+        with served(urlparse(address).port):
+            for tab in (page, other):
+                tab.wait_for_selector(connected)
+            page.get_by_text("joint", exact=True).click()
+            other.get_by_role("tab", name="Code").click()
+            playwright.expect(sizes).to_have_text(size)
+            playwright.expect(slider).to_have_text(setting)
+            other.get_by_text("gamma interferon").wait_for()
+            settled(other)
+            assert other.get_by_text("clean.csv").count() == 0
+            other.locator("input[type=file]").set_input_files(CASES / "trial" / "clean.csv")
+            other.get_by_text(RESULT).wait_for()

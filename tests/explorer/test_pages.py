@@ -81,7 +81,7 @@ def test_diaries():
     gap = figure(app, "Separate") - figure(app, "Joint")
     app.toggle[0].set_value(True)
     assert_drawn(app.select_slider[0].set_value(0.0).run(), 4)
-    assert abs(figure(app, "Separate") - figure(app, "Joint")) < gap / 3
+    assert abs(figure(app, "Separate") - figure(app, "Joint")) < gap / 10
 
 
 def test_simulation_waits_to_be_asked():
@@ -91,5 +91,6 @@ def test_simulation_waits_to_be_asked():
         assert "Press Simulate" in text(app.info)
         app.select_slider[0].set_value(100)
         assert_drawn(app.button[0].click().run(), 4)
+        assert "subjects and a rate ratio of 0.7**, with mean events 2, disp" in text(app.markdown)
         power, size, _ = app.session_state["study"]
         assert (power.summary["rejection"] > size.summary["rejection"]).all()

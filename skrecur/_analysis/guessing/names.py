@@ -70,5 +70,6 @@ NO_EVENT = (
 AN_EVENT = rf"^(1|yes|y|true)$|({_EVENT})s?|recurred|relapsed|failed|(re)?admitted|infected"
 CONTROL = (
     r"placebo|sham|vehicle|untreated|"
-    r"^(pbo|ctrl|soc|control( group| arm)?|(usual|standard)( of)? care)$"
+    r"^((arm |group )?(\d+|[a-z]) )?"
+    r"(pbo|ctrl|soc|control( group| arm)?|(usual|standard)( of)? care)$"
 )
