@@ -264,12 +264,13 @@ def test_tabs_that_outlive_their_server_show_the_inputs_of_their_results(page, b
         with served(urlparse(address).port):
             for tab in (page, other):
                 tab.wait_for_selector(connected)
-            page.get_by_text("joint", exact=True).click()
+            page.get_by_test_id("stRadio").get_by_text("joint").click()
             other.get_by_role("tab", name="Code").click()
             playwright.expect(sizes).to_have_text(size)
-            playwright.expect(slider).to_have_text(setting)
+            settled(page)
+            playwright.expect(slider).to_have_text([setting])
             other.get_by_text("gamma interferon").wait_for()
             settled(other)
-            assert other.get_by_text("clean.csv").count() == 0
+            playwright.expect(other.get_by_text("clean.csv")).to_have_count(0)
             other.locator("input[type=file]").set_input_files(CASES / "trial" / "clean.csv")
             other.get_by_text(RESULT).wait_for()
