@@ -8,8 +8,6 @@ from pathlib import Path
 from skrecur._utils.extras import require
 from skrecur.io import _limits
 
-_SERVER = "from skrecur.cli._server import serve; serve()"
-
 
 def explore(port: int, no_browser: bool) -> int:
     """Become its server."""
@@ -31,7 +29,10 @@ def explore(port: int, no_browser: bool) -> int:
         "theme.dark.primaryColor": "#2286C3",
     } | ({"server.headless": "true"} if no_browser else {})
     # With -c, Python would look in the current folder first, where any file could shadow a library.
-    program = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; {_SERVER}"
+    program = (
+        f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import runpy; "
+        f"runpy.run_path({str(folder / 'server.py')!r}, run_name='__main__')"
+    )
     command = [sys.executable, "-c", program, "run", str(folder / "app.py")]
     command += [f"--{name}={value}" for name, value in settings.items()]
     if os.name == "posix":

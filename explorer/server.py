@@ -20,3 +20,7 @@ def serve() -> None:
     # Frozen, these objects are spared the collection that Streamlit makes after every run.
     gc.freeze()
     cli.main(prog_name="streamlit")
+
+
+if __name__ == "__main__":
+    serve()
