@@ -41,13 +41,15 @@ def has_totals(flat: Histories) -> bool:
     return flat.is_panel and len(flat.spans.row) <= len(flat.labels)
 
 
+def _has_common_visits(flat: Histories) -> bool:
+    visits = np.union1d(flat.spans.start, flat.spans.stop)
+    return bool((np.diff(np.searchsorted(visits, flat.spans[1:]), axis=0) == 1).all())
+
+
 def suitable_models(flat: Histories) -> dict[str, BaseEstimator]:
     """The unfitted estimators that can use this kind of data."""
     models = {}
-    visits = np.union1d(flat.spans.start, flat.spans.stop)
-    on_grid = (
-        not flat.is_panel or (np.diff(np.searchsorted(visits, flat.spans[1:]), axis=0) == 1).all()
-    )
+    on_grid = not flat.is_panel or _has_common_visits(flat)
     if on_grid:
         models["Andersen-Gill"] = skrecur.AndersenGillRate()
     if not np.isnan(flat.rows.baseline_count).all() or len(flat) > len(flat.labels):

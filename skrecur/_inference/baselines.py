@@ -59,7 +59,8 @@ def weibull_moments(log_start: Array, log_stop: Array, shape: Array) -> tuple[Ar
     width = np.minimum(shape * (log_stop - np.where(empty, -1.0, log_start)), 700.0)
     covered = -np.expm1(-width)
     lag = width * np.exp(-width) / covered
-    variance = np.where(width < 1e-2, width**2 / 12 - width**4 / 240, 1 - lag * width / covered)
+    square = width**2
+    variance = np.where(width < 1e-2, square / 12 - square**2 / 240, 1 - lag * width / covered)
     moments = np.exp(shape * log_stop) * covered, log_stop + lag / shape, variance / shape**2
     total, gradient, variance = (np.where(empty, 0.0, values) for values in moments)
     return total, gradient, variance

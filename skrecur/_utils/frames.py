@@ -54,6 +54,11 @@ def encode(series: pd.Series, sort: bool = False) -> tuple[Array, Array | pd.Ind
     return pd.factorize(numbers, sort=sort)
 
 
+def has_more_values(values: pd.Series, than: int) -> bool:
+    """Whether a column has more than so many distinct values. Its first rows mostly show that."""
+    return any(part.nunique() > than for part in (values.iloc[: 50 * than], values))
+
+
 def as_list(names: object) -> list[Any]:
     """One name or several, as a list."""
     if names is None:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from skrecur._utils.typing import Array
 
-# From this many values on, a radix sort is quicker than NumPy's default sort.
-_RADIX_SORT_FROM = 4000
+# From this many values on, it is quicker to sort keys than to sort indices by their values.
+_MANY = 2000
 
 
 def pairs(group: Array | int, value: Array) -> Array:
@@ -19,13 +19,16 @@ def pairs(group: Array | int, value: Array) -> Array:
 
 
 def argsort(values: Array) -> Array:
-    """Indices that sort finite values. Ties fall in no particular order."""
-    if len(values) < _RADIX_SORT_FROM or not 0 < (span := np.ptp(values)) < np.inf:
-        return np.argsort(values)
-    # NumPy sorts 16 bits in linear time, and is quick to finish what two such passes leave.
-    keys = ((values - values.min()) * ((2**32 - 2) / span)).astype(np.uint32)
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    order = order[np.argsort((keys >> 16).astype(np.uint16)[order], kind="stable")]
+    """Indices that sort finite values. Ties keep their order."""
+    if len(values) < _MANY or not 0 < (span := np.ptp(values)) < np.inf:
+        return np.argsort(values, kind="stable")
+    # A key holds the leading digits of a value, and then its index.
+    bits = (len(values) - 1).bit_length()
+    order = ((values - values.min()) / span * 2.0 ** (62 - bits)).astype(np.int64)
+    order <<= bits
+    order |= np.arange(len(values))
+    order.sort()
+    order &= (1 << bits) - 1
     ordered = values[order]
     return (
         order[np.argsort(ordered, kind="stable")] if (ordered[1:] < ordered[:-1]).any() else order
@@ -40,19 +43,17 @@ def search(known: Array, values: Array, side: Literal["left", "right"] = "left")
 
 
 def within_groups(group: Array, order: Array) -> Array:
-    """Sort the indices in `order` stably by group. Groups are numbered from 0."""
-    return order[np.argsort(group.astype(np.min_scalar_type(group.max()))[order], kind="stable")]
+    """Sort the indices in `order` stably by group."""
+    return order[argsort(group[order])]
 
 
 def order_by(group: Array, value: Array) -> Array:
-    """Indices that sort by group, then by value. Ties fall in no particular order."""
+    """Indices that sort by group, then by value. Ties keep their order."""
     step = np.diff(group)
     if np.all((step > 0) | ((step == 0) & (value[1:] >= value[:-1]))):
         return np.arange(len(group))
     # Two plain sorts are several times quicker than np.lexsort.
-    rank = np.empty(len(value), dtype=np.int64)
-    rank[argsort(value)] = np.arange(len(value))
-    return argsort(group.astype(np.int64) * len(value) + rank)
+    return within_groups(group.astype(np.int64, copy=False), argsort(value))
 
 
 def opens(group: Array) -> Array:

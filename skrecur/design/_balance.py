@@ -10,6 +10,7 @@ from skrecur._inference.linear import gram, inverse, solve
 from skrecur._utils import grouped
 from skrecur._utils.typing import Array, Covariates
 from skrecur.design._information import efficiency, with_floor, with_timing
+from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
 from skrecur.events.reshaping._binning import interval_names
 from skrecur.events.reshaping._reshape import visit_times
@@ -80,7 +81,7 @@ def balance(
             "was estimable. Refit without the terms that were dropped."
         )
     frame = read_covariates(model, X, reset=False)
-    sample = Sample.of(frame, y, sample_weight, None, X)
+    sample = Sample.of(frame, Histories.of(y), sample_weight, None, X)
     chosen = find_columns(frame, model.treatment if treatment is None else treatment, "treatment")
     if not chosen and frame.shape[1] != 1:
         raise ValueError("Say which column of X holds the arms, with treatment=.")

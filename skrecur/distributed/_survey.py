@@ -163,7 +163,7 @@ def _rows(X: Any, y: Array, request: Request) -> Rows | None:
     tally, used = Tally.of(flat, None, weight > 0), (weight > 0) & (flat.exposure > 0)
     everyone = frame if (weight > 0).all() else frame[weight > 0]
     if not used.all():
-        frame, flat, weight = frame[used], Histories.of(y[used]), weight[used]
+        frame, flat, weight = frame[used], flat.take(used), weight[used]
     return Rows(frame, flat.in_amounts() if request.amounts else flat, weight, everyone, tally)
 
 

@@ -146,7 +146,7 @@ class _Study:
         check_order(X, flat)
         weights, cluster = check_weights(weight, flat, X), by_row(cluster, "cluster", flat, X)
         used = weights > 0
-        self.frame, self._y, self._flat = frame[used], y[used], Histories.of(y[used])
+        self.frame, self._y, self._flat = frame[used], y[used], flat.take(used)
         self._given = {
             "sample_weight": weights[used],
             "cluster": None if cluster is None else np.asarray(cluster)[used],

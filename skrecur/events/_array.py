@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from skrecur._utils.messages import refuse
 from skrecur._utils.typing import Array
 from skrecur.events._spans import Events, Spans
 
-_PLAIN = {
+_ByRow = TypeVar("_ByRow", Spans, Events)
+_PLAIN: dict[str, DTypeLike] = {
     "start": float,
     "stop": float,
     "count": np.int64,
@@ -180,6 +181,41 @@ class Histories:
         refuse(rows.subject[flat.count != y["count"]], "y has a wrong count", _HAND_EDITED)
         return flat
 
+    @classmethod
+    def exact(cls, rows: Rows, spans: Spans, events: Events) -> "Histories":
+        """Histories of exact times, as if they were packed and flattened again."""
+        types = {"subject": rows.subject.dtype} | _PLAIN
+        fields = (np.full(len(rows), values, types[name]) for name, values in vars(rows).items())
+        return cls(Rows(*fields), spans.nonempty().joined(), events)
+
+    def packed(self) -> Array:
+        """The event array."""
+        if self.panels is None or self.panel_counts is None:
+            return pack_exact(self.rows, self.spans, self.events)
+        amounts = self.amount_in(self.panels)
+        return pack_panels(self.rows, self.panels, self.panel_counts, self.severe, amounts)
+
+    def take(self, chosen: Array) -> "Histories":
+        """The rows that a mask marks."""
+        if chosen.all():
+            return self
+        number = np.cumsum(chosen) - 1
+
+        def of_chosen(items: _ByRow) -> _ByRow:
+            items = items.take(chosen[items.row])
+            return items._replace(row=number[items.row])
+
+        flat = Histories(self.rows.take(chosen), of_chosen(self.spans), of_chosen(self.events))
+        if self.panels is None or self.panel_counts is None:
+            return flat
+        kept = chosen[self.panels.row]
+        return replace(
+            flat,
+            panels=of_chosen(self.panels),
+            panel_counts=self.panel_counts[kept],
+            severe=None if self.severe is None else self.severe[kept],
+        )
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -247,6 +283,8 @@ class Histories:
     @cached_property
     def process(self) -> Array:
         """The counting process of each row: one per subject, resampled copy and event type."""
+        if len(self) == len(self.labels):
+            return self.subject
         keys = grouped.pairs(self.subject, self.rows.start)
         copy = pd.Series(keys).groupby(pd.factorize(keys)[0]).cumcount().to_numpy()
         return (

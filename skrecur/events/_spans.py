@@ -54,7 +54,9 @@ class Spans(NamedTuple):
         """The span that holds each time of each row; -1 where none does."""
         if not len(self.row):
             return np.full(len(row), -1)
-        index = np.searchsorted(grouped.pairs(self.row, self.stop), grouped.pairs(row, time))
+        index = row
+        if not np.array_equal(self.row, np.arange(len(self.row))):
+            index = np.searchsorted(grouped.pairs(self.row, self.stop), grouped.pairs(row, time))
         index = np.minimum(index, len(self.row) - 1)
         inside = (self.row[index] == row) & (self.start[index] < time) & (time <= self.stop[index])
         return np.where(inside, index, -1)

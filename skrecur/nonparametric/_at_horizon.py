@@ -11,12 +11,12 @@ from skrecur._inference.hypothesis import normal_quantile
 from skrecur._utils.messages import check_choice, check_number, listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
-from skrecur.events._array import check_event_array
+from skrecur.events._array import Histories, check_event_array
 from skrecur.models._base.coefficients import is_weak, warn_of_few
 from skrecur.models._base.deaths import warn_of_episodes
 from skrecur.models._base.encoding import as_frame
 from skrecur.models._base.sample import Sample
-from skrecur.nonparametric._mean_function import group_means
+from skrecur.nonparametric._mean_function import GroupMeans, group_means
 from skrecur.nonparametric._with_deaths import UpTo
 
 
@@ -71,7 +71,7 @@ def compare_means(
     rIFN-g    32.63   9.98   0.29
     """
     normal_quantile(level)
-    groups = _Groups.of(_sample(X, y, sample_weight, cluster), horizon, variance, measure, area)
+    groups = _Groups.of(_means(X, y, sample_weight, cluster, measure), horizon, variance, area)
     means, influences = groups.found.events, groups.found.on_events
     se = np.where(groups.lacking, np.nan, np.sqrt((influences**2).sum(axis=0)))
     compared = _compared(means, influences, groups.lacking, level, groups.degrees)
@@ -133,7 +133,14 @@ def while_alive(
     thiotepa      1.26       31.68   0.69
     """
     normal_quantile(level)
-    groups = _Groups.of(_sample(X, y, sample_weight, cluster), horizon, variance)
+    return rates_while_alive(_means(X, y, sample_weight, cluster), horizon, level, variance)
+
+
+def rates_while_alive(
+    mean: GroupMeans, horizon: float, level: float, variance: str
+) -> pd.DataFrame:
+    """As `while_alive`, from Ghosh–Lin means that are fitted already."""
+    groups = _Groups.of(mean, horizon, variance)
     found, lacking, degrees = groups.found, groups.lacking, groups.degrees
     rate = found.events / found.time
     on_rate = (found.on_events - rate * found.on_time) / found.time
@@ -154,12 +161,19 @@ def while_alive(
     return table[[*first, *table.columns.drop(first)]]
 
 
-def _sample(
-    X: Covariates, y: Array, sample_weight: ArrayLike | None, cluster: ArrayLike | None
-) -> Sample:
+def _means(
+    X: Covariates,
+    y: Array,
+    sample_weight: ArrayLike | None,
+    cluster: ArrayLike | None,
+    measure: str = "count",
+) -> GroupMeans:
     X = pd.DataFrame(X) if X is not None and np.ndim(X) == 1 else X
     frame = as_frame(pd.DataFrame(index=range(len(check_event_array(y)))) if X is None else X)
-    return Sample.of(frame, y, sample_weight, cluster, X)
+    sample = Sample.of(frame, Histories.of(y), sample_weight, cluster, X)
+    mean = group_means(sample, measure, True)[1]
+    warn_of_episodes(sample.flat)
+    return mean
 
 
 class _Groups(NamedTuple):
@@ -178,19 +192,10 @@ class _Groups(NamedTuple):
     degrees: Array | None
 
     @classmethod
-    def of(
-        cls,
-        sample: Sample,
-        horizon: float,
-        variance: str,
-        measure: str = "count",
-        area: bool = False,
-    ) -> Self:
+    def of(cls, mean: GroupMeans, horizon: float, variance: str, area: bool = False) -> Self:
         check_choice("variance", variance, ("robust", "small-sample"))
         check_number("horizon", horizon, strict=True)
-        mean = group_means(sample, measure, True)[1]
         assert mean.with_deaths is not None
-        warn_of_episodes(sample.flat)
         labels, found = mean.strata.labels, mean.with_deaths.up_to(float(horizon), bool(area))
         _check_follow_up(labels, found, horizon)
         units = (found.shares > 0).sum(axis=0)

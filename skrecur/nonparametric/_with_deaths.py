@@ -5,6 +5,7 @@ the infinitesimal jackknife of that whole estimate.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple, Self
 
@@ -15,7 +16,7 @@ from skrecur._inference.hypothesis import ChiSquareTest, chi_square
 from skrecur._inference.leverage import Leverage
 from skrecur._inference.linear import quotient
 from skrecur._inference.rates.proportional_rates import RateProblem
-from skrecur._inference.rates.risk_sets import depth_for, layered
+from skrecur._inference.rates.risk_sets import depth_for, layered, rank
 from skrecur._inference.rates.steps import Steps
 from skrecur._inference.sandwich import Clusters, sandwich
 from skrecur._utils import grouped
@@ -39,7 +40,9 @@ class FollowUp(NamedTuple):
     def bridged(self, subject: Array) -> Self:
         """Let each row last until the subject's next; one without a group takes its neighbour's."""
         start, stop, stratum = self.start, self.stop.copy(), self.stratum.copy()
-        owner = pd.factorize(subject)[0]
+        owner, distinct = pd.factorize(subject)
+        if len(distinct) == len(owner):
+            return self
         order = np.lexsort((stop, start, owner))
         known = pd.Series(stratum[order]).where(stratum[order] >= 0).groupby(owner[order]).ffill()
         stratum[order] = known.groupby(owner[order]).bfill().fillna(-1)
@@ -71,7 +74,7 @@ class _Process(NamedTuple):
 
     @classmethod
     def on(cls, time: Array, spans: Spans, events: Events, weight: Array) -> "_Process":
-        first, after = (grouped.search(time, ends, "right") for ends in spans[1:])
+        first, after = (rank(time, ends) for ends in spans[1:])
         size, point = len(time) + 1, grouped.search(time, events.time)
         at_risk = layered(
             lambda w: np.cumsum(grouped.totals(first, w, size) - grouped.totals(after, w, size)),
@@ -95,16 +98,23 @@ class _Process(NamedTuple):
 
 
 class _Group:
-    def __init__(self, time: Array, problem: RateProblem, follow_up: FollowUp, inside: Array):
+    """The rows that `inside` marks, on given times or else on those of their events and deaths."""
+
+    def __init__(
+        self, problem: RateProblem, follow_up: FollowUp, inside: Array, time: Array | None = None
+    ) -> None:
         self.weight, self.cluster = follow_up.weight, follow_up.cluster
-        followed = Spans(np.arange(len(inside)), follow_up.start, follow_up.stop)
-        deaths = Events.single(np.flatnonzero(follow_up.died), follow_up.stop[follow_up.died])
-        self.events, self.deaths = (
-            _Process.on(
-                time, spans.take(inside[spans.row]), events.take(inside[events.row]), self.weight
-            )
-            for spans, events in ((problem.spans, problem.events), (followed, deaths))
-        )
+        rows, dead = np.flatnonzero(inside), np.flatnonzero(inside & follow_up.died)
+        spans = problem.spans.take(inside[problem.spans.row])
+        events = problem.events.take(inside[problem.events.row])
+        deaths = Events.single(dead, follow_up.stop[dead])
+        if time is None:
+            # The last time is there for a group without any of its own.
+            time = np.unique(np.concatenate([events.time, deaths.time, [follow_up.stop.max()]]))
+        self.steps = Steps(np.zeros(len(time), dtype=np.intp), time, problem.visits)
+        self.events = _Process.on(time, spans, events, self.weight)
+        followed = Spans(rows, follow_up.start[rows], follow_up.stop[rows])
+        self.deaths = _Process.on(time, followed, deaths, self.weight)
         living = np.where(self.deaths.rate < 1 - 1e-12, 1 - self.deaths.rate, 0.0)
         # With late entry, all who are followed can die while others are still to come.
         last_entry = follow_up.start[inside & (follow_up.stop > follow_up.start)].max()
@@ -122,8 +132,9 @@ class _Group:
         by_deaths = self.deaths.residuals((running[-1] - running) * self.per_death, self.weight)
         return running[-1], self.events.residuals(factor * self.per_event, self.weight) - by_deaths
 
-    def time_alive(self, time: Array, horizon: float) -> tuple[float, Array]:
+    def time_alive(self, horizon: float) -> tuple[float, Array]:
         """The area under the survival curve up to a horizon, and each row's influence on it."""
+        time = self.steps.time
         areas = np.diff(np.minimum(np.append(time, np.inf), horizon)) * self.survival
         later = np.cumsum(areas[::-1])[::-1]
         influences = -self.deaths.residuals(later * self.per_death, self.weight)
@@ -197,12 +208,20 @@ class GhoshLin:
 
     def __init__(self, problem: RateProblem, follow_up: FollowUp) -> None:
         self._problem, self.follow_up = problem, follow_up
-        time = np.union1d(problem.events.time, follow_up.stop[follow_up.died])
-        self._steps = Steps(np.zeros(len(time), dtype=np.intp), time, problem.visits)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_known"}
+
+    @cached_property
+    def _known(self) -> dict[int, _Group]:
+        """The groups that were made so far. A table and its chart need each several times."""
+        return {}
 
     def _group(self, stratum: int) -> _Group:
-        inside = (self.follow_up.stratum == stratum) | (stratum < 0)
-        return _Group(self._steps.time, self._problem, self.follow_up, inside)
+        if stratum not in self._known:
+            inside = (self.follow_up.stratum == stratum) | (stratum < 0)
+            self._known[stratum] = _Group(self._problem, self.follow_up, inside)
+        return self._known[stratum]
 
     def _groups(self) -> Iterator[tuple[int, _Group]]:
         return ((stratum, self._group(stratum)) for stratum in np.unique(self._problem.stratum))
@@ -211,31 +230,33 @@ class GhoshLin:
         """The groups in which all who were followed died before others entered, and when."""
         if not self.follow_up.start.any():
             return []
-        groups = {stratum: group.extinct for stratum, group in self._groups()}
-        return [(stratum, self._steps.time[at][0]) for stratum, at in groups.items() if at.any()]
+        times = {stratum: group.steps.time[group.extinct] for stratum, group in self._groups()}
+        return [(stratum, time[0]) for stratum, time in times.items() if len(time)]
 
     def read(self, stratum: Array, times: Array, variance: str | None = None) -> Array:
         """Rows × times of the mean, or of its standard error. Stratum -1 is everyone."""
+
+        def of_group(group: _Group) -> Array:
+            is_small = variance == "small-sample"
+            values = group.standard_errors(is_small) if variance else np.cumsum(group.jump)
+            return group.steps.read(values, 0, times)
+
         strata, index = np.unique(stratum, return_inverse=True)
-        values = (
-            group.standard_errors(variance == "small-sample") if variance else np.cumsum(group.jump)
-            for group in map(self._group, strata)
-        )
-        return np.array([self._steps.read(curve, 0, times) for curve in values])[index]
+        return np.array([of_group(self._group(code)) for code in strata])[index]
 
     def survival(self, stratum: int, times: Array) -> Array:
         """The Kaplan–Meier chance of being alive after each time."""
-        passed = np.searchsorted(self._steps.time, times * (1 + 1e-13), side="right")
-        return np.append(1.0, self._group(stratum).survival)[passed]
+        group = self._group(stratum)
+        passed = np.searchsorted(group.steps.time, times * (1 + 1e-13), side="right")
+        return np.append(1.0, group.survival)[passed]
 
     def up_to(self, horizon: float, area: bool = False) -> UpTo:
         """Total each stratum. With `area`, its events are the area under its mean function."""
-        follow_up, time, found = self.follow_up, self._steps.time, []
-        clusters = follow_up.clusters()
-        reached = (self._steps.areas if area else self._steps.reached)(horizon)
+        follow_up, clusters, found = self.follow_up, self.follow_up.clusters(), []
         for stratum, group in self._groups():
+            reached = (group.steps.areas if area else group.steps.reached)(horizon)
             events, on_events = group.weighted_total(reached)
-            alive, on_time = group.time_alive(time, horizon)
+            alive, on_time = group.time_alive(horizon)
             inside = follow_up.stratum == stratum
             followed = inside * follow_up.time_before(horizon)
             shares = clusters.total(followed) / max(followed.sum(), 1e-300)
@@ -254,9 +275,14 @@ class GhoshLin:
 
     def test(self) -> ChiSquareTest:
         """Compare the means' jumps, with the weights of the log-rank test."""
-        groups = [group for _, group in self._groups()]
+        problem, follow_up = self._problem, self.follow_up
+        time = np.union1d(problem.events.time, follow_up.stop[follow_up.died])
+        groups = [
+            _Group(problem, follow_up, follow_up.stratum == stratum, time)
+            for stratum in np.unique(problem.stratum)
+        ]
         with np.errstate(divide="ignore"):
             factor = 1 / np.sum([1 / group.events.at_risk for group in groups], axis=0)
         totals, rows = zip(*(group.weighted_total(factor) for group in groups), strict=True)
-        influences = self.follow_up.clusters().total(np.diff(np.column_stack(rows), axis=1))
+        influences = follow_up.clusters().total(np.diff(np.column_stack(rows), axis=1))
         return chi_square(np.diff(totals), sandwich(influences))

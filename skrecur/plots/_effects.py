@@ -59,10 +59,10 @@ def curves_with_numbers(
 
 
 def _alive(survival: pd.DataFrame, time: alt.X, title: str = "Alive") -> alt.Chart:
-    survival = survival.assign(group=survival["group"].map(str))
+    survival = style.thinned(survival)
     colour = style.colour("group", survival["group"])
     share = alt.Y("survival:Q", title=title, axis=style.PERCENT, scale=alt.Scale(domain=[0, 1]))
-    steps = alt.Chart(style.thinned(survival)).mark_line(interpolate="step-after")
+    steps = alt.Chart(survival).mark_line(interpolate="step-after")
     return steps.encode(x=time, y=share, color=colour)
 
 

@@ -79,12 +79,12 @@ def mean_layers(
     """The lines and bands of mean functions."""
     what = "amount" if table.attrs.get("measure") == "amount" else "events"
     title = title or f"Mean {what} per subject"
-    label = table.get("group", table.get("stratum"))
-    group, _ = style.labels_of(None if label is None else label.map(str), len(table))
+    group = table.get("group", table.get("stratum", "All"))
     columns = {name: name for name in ("time", "mean", "lower", "upper")}
     columns |= {f"{compare}_{side}": f"other_{side}" for side in ("lower", "upper") if compare}
     data = style.thinned(table[list(columns)].rename(columns=columns).assign(group=group))
-    base = alt.Chart(data).encode(x=axis, color=style.colour("group", group))
+    labels, _ = style.labels_of(data["group"], len(data))
+    base = alt.Chart(data).encode(x=axis, color=style.colour("group", labels))
     step: Literal["step-after", "linear"] = "step-after" if steps else "linear"
     band = base.mark_area(opacity=0.16, interpolate=step).encode(
         y=alt.Y("lower:Q", title=style.plain(title)), y2="upper:Q"

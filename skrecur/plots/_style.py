@@ -10,6 +10,7 @@ import pandas as pd
 from altair.utils.schemapi import SchemaBase
 from numpy.typing import ArrayLike
 
+from skrecur._utils import grouped
 from skrecur._utils.text import coded, distinct_levels, legible
 from skrecur._utils.typing import Array
 
@@ -106,8 +107,14 @@ def by_group(data: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def thinned(curves: pd.DataFrame) -> pd.DataFrame:
-    """At most 400 points of each group's curve."""
-    return pd.concat(rows.iloc[evenly(len(rows), 400)] for _, rows in by_group(curves))
+    """At most 400 points of each group's curve, with the groups' labels as text."""
+    # A group's rows mostly stand together, so few labels need to be read.
+    first = grouped.opens(labels := curves["group"].to_numpy(object))
+    codes, names = distinct_levels(pd.Series(labels[first], dtype=object).map(str))
+    codes = codes[np.cumsum(first) - 1]
+    members = (np.flatnonzero(codes == code) for code in range(len(names)))
+    kept = np.sort(np.concatenate([rows[evenly(len(rows), 400)] for rows in members]))
+    return curves.iloc[kept].assign(group=names[codes[kept]])
 
 
 def labels_of(by: ArrayLike | None, size: int) -> tuple[Array, list[str]]:

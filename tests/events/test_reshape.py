@@ -16,6 +16,8 @@ from skrecur.events import (
     to_frame,
     to_panels,
 )
+from skrecur.events._array import Histories
+from skrecur.events.reshaping._reshape import cut_rows
 from tests.helpers import assert_same_events, build, intervals, trial_frame
 
 
@@ -152,3 +154,28 @@ def test_covariates_in_another_order_than_y_warn_wherever_they_are_matched():
     ):
         with pytest.warns(events.TableWarning, match="in another order"):
             call()
+
+
+def assert_same_histories(actual, expected):
+    for name, part in vars(expected).items():
+        ours, theirs = getattr(actual, name), part
+        if name == "rows":
+            ours, theirs = vars(ours).values(), vars(theirs).values()
+        elif not isinstance(part, tuple):
+            ours, theirs = [ours], [theirs]
+        for a, b in zip(ours, theirs, strict=True):
+            assert_array_equal(a, b, strict=True)
+
+
+@pytest.mark.parametrize("in_panels", [False, True])
+def test_histories_that_are_never_packed_are_those_of_their_arrays(in_panels):
+    rows = [(1, 0, 2, 1), (1, 3, 6, 1), (1, 6, 9, 0), (2, 1, 4, 0), (3, 0, 5, 1), (3, 5, 8, 1)]
+    frame = pd.DataFrame(rows, columns=["id", "start", "stop", "event"])
+    roles = {"subject": "id", "start": "start", "stop": "stop", "event": "event", "amount": "cost"}
+    _, y = from_intervals(frame.assign(cost=frame["event"] * frame["stop"]), **roles)
+    y = to_panels(y, [4, 7]) if in_panels else y
+    flat, chosen = Histories.of(y), np.array([True, False, True])
+    assert_same_events(flat.packed(), y)
+    assert_same_histories(flat.take(chosen), Histories.of(y[chosen]))
+    pieces = cut_rows(flat, np.array([4.0]))[0]
+    assert_same_histories(pieces, Histories.of(pieces.packed()))

@@ -14,7 +14,7 @@ from skrecur.simulate import make_trial
 
 
 @pytest.mark.parametrize("kind", ["uniform", "skewed", "ties", "whole", "close", "infinite"])
-def test_the_radix_sort(kind):
+def test_the_sort_by_keys(kind):
     draws = np.random.default_rng(0).random(9000)
     values = {
         "uniform": draws - 0.5,
@@ -24,7 +24,9 @@ def test_the_radix_sort(kind):
         "close": 1 + 1e-13 * draws,
         "infinite": np.append(draws, np.inf),
     }[kind]
-    assert_array_equal(values[grouped.argsort(values)], np.sort(values))
+    assert_array_equal(grouped.argsort(values), np.argsort(values, kind="stable"))
+    group = np.random.default_rng(1).integers(-5, 700, len(values))
+    assert_array_equal(grouped.order_by(group, values), np.lexsort((values, group)))
 
 
 def study(rng, size, strata):

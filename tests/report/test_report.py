@@ -1,6 +1,7 @@
 import io
 import re
 import shlex
+import threading
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,13 @@ from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from threadpoolctl import threadpool_info
 
 import skrecur
 from skrecur import datasets, events
+from skrecur._analysis.report.study import Study
 from skrecur._analysis.report.words import without_subjects
-from skrecur._utils.notes import listening
+from skrecur._utils.notes import listening, warn
 from skrecur.cli import main
 from skrecur.report import report
 from skrecur.simulate import DeathTrial, make_trial
@@ -253,6 +256,8 @@ def test_subjects_appear_only_on_request(command):
         ("for subjects 3, 7, 9 and 1,200 more. Fill", "for 1,203 subjects. Fill"),
         ("""of subjects "O'Neil, 3", 'b'.""", "of 2 subjects."),
         ("for subject ('site', 4), so", "for 1 subject, so"),
+        ("of subjects (4, 'a'), (True, 2).", "of 2 subjects."),
+        ("within subjects (see split_crossover).", "within subjects (see split_crossover)."),
     ],
 )
 def test_named_subjects_are_counted(text, expected):
@@ -365,9 +370,40 @@ def test_a_frailty_of_0_without_covariates_leaves_the_dispersion_to_another_mode
 def test_a_large_study_says_which_models_it_leaves_out(monkeypatch):
     X, y = DeathTrial().sample(300, 0)
     whole = report(X, y, treatment="treatment")
-    for module in ("plan", "further", "forests"):
-        monkeypatch.setattr(f"skrecur._analysis.report.{module}.LARGE", 299)
+    monkeypatch.setattr("skrecur._analysis.report.further.LARGE", 299)
     short = report(X, y, treatment="treatment")
     assert short.finding == whole.finding and "Above 299 subjects" in short.html
-    for name in ("Shared frailty", "joint frailty", "PWP"):
+    assert short.sensitivity.equals(whole.sensitivity)
+    for name in ("Liu, Wolfe and Huang", "PWP"):
         assert name in whole.html and name not in short.html
+
+
+def test_a_second_thread_changes_nothing(monkeypatch):
+    X, y = DeathTrial(covariate_effect=0.2).sample(300, 0)
+    X["twice"] = 2 * X["covariate"]
+    before, reports, threads = threadpool_info(), [], set()
+    fitted = Study.fitted
+    monkeypatch.setattr(
+        Study, "fitted", lambda *args: threads.add(threading.get_ident()) or fitted(*args)
+    )
+    monkeypatch.setattr(skrecur.SharedFrailty, "_fit", lambda *_: warn("Early.") or int("Late"))
+    for fewest in (301, 300):
+        monkeypatch.setattr("skrecur._analysis.report.study._FEWEST_FOR_A_THREAD", fewest)
+        with pytest.warns(UserWarning):
+            reports.append(report(X, y, treatment="treatment"))
+        assert len(threads) == 302 - fewest
+    assert reports[0].warnings == reports[1].warnings
+    assert "The shared frailty model: Early." in reports[1].warnings
+    assert any("Left out" in text and "Late" in text for text in reports[1].warnings)
+    assert Page(reports[0].html).text == Page(reports[1].html).text
+    assert threadpool_info() == before
+
+
+def test_events_per_time_alive_take_stays_as_time_without_events():
+    X, y = DeathTrial().sample(300, 0)
+    with listening():
+        stays = events.remove_episodes(y, duration=0.2, washout=0)
+        text = Page(report(X, stays, treatment="treatment", horizon=1).html).text
+    followed = events.from_times(stays["times"].tolist(), y["stop"], terminal=y["terminal"])
+    row = skrecur.nonparametric.while_alive(X["treatment"], followed, 1).iloc[1]
+    assert ratio_text(row) in text

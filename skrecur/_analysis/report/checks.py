@@ -10,13 +10,14 @@ from skrecur import AndersenGillRate, MixedPoissonLikelihood
 from skrecur._analysis.comparison import has_totals
 from skrecur._analysis.report import endings, rates
 from skrecur._analysis.report.plan import allows_for_death, ratio_is_coefficient
-from skrecur._analysis.report.study import RATIO, Study
+from skrecur._analysis.report.study import RATIO, Study, bare_summary
 from skrecur._analysis.report.words import Words, singular
 from skrecur._utils import formatting, grouped
 from skrecur._utils.notes import listening
 from skrecur._utils.term_names import columns_of
 from skrecur.diagnostics import follow_up_tests
 from skrecur.events.reshaping._reshape import cut_rows
+from skrecur.models._base.mean_model import fit_histories
 from skrecur.models._base.unwrap import unwrap
 
 # Below the first size the small-sample interval is the better; above the second it is the same.
@@ -91,14 +92,14 @@ class Checker:
         study, flat = self.study, self.study.flat
         time = grouped.quantiles(flat.events.time, 0.5, flat.events.number)
         cut = float(time if flat.is_panel else f"{float(time):.2g}")
-        y, parent = cut_rows(flat, np.array([cut]))
+        flat, parent = cut_rows(flat, np.array([cut]))
         found = []
-        for part in (y["stop"] <= cut, y["stop"] > cut):
+        for part in (flat.rows.stop <= cut, flat.rows.stop > cut):
             X, fitting = study.groups.iloc[parent[part]].to_frame(), study.fitting_at(parent[part])
-            if not y["count"][part].any() or X.iloc[:, 0].nunique() < 2:
+            if not flat.count[part].any() or X.iloc[:, 0].nunique() < 2:
                 return ""
-            model = AndersenGillRate().fit(X, y[part], **fitting)
-            found.append(model.summary(**study.robust_options).iloc[0][RATIO[:3]].to_numpy(float))
+            model = fit_histories(AndersenGillRate(), X, flat.take(part), **fitting)
+            found.append(bare_summary(model, **study.robust_options)[RATIO[:3]].to_numpy()[0])
         early, late = (formatting.estimate(ratio, low, high, 1) for ratio, low, high in found)
         reverses = min(row[2] for row in found) < 1 < max(row[1] for row in found)
         return (

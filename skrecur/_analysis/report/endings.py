@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from skrecur import AndersenGillRate
-from skrecur._analysis.report.study import RATIO, Study
+from skrecur._analysis.report.study import RATIO, Study, bare_summary
 from skrecur._utils import frames, grouped
 from skrecur._utils.typing import Array
-from skrecur.events._array import Rows, pack_exact
+from skrecur.events._array import Histories, Rows
 from skrecur.events._spans import Events, Spans
 from skrecur.models._base.encoding import column_names, find_columns
+from skrecur.models._base.mean_model import fit_histories
 
 _FEWEST_LEAVERS = 10
 
@@ -25,13 +26,13 @@ def _cox(
     keep = spans.stop > spans.start
     row, start, stop = spans.take(keep)
     lines, events = np.arange(len(row)), np.flatnonzero(ends[keep])
-    y = pack_exact(
+    flat = Histories.exact(
         Rows(study.flat.subject[row], start, stop),
         Spans(lines, start, stop),
         Events(events, stop[events], np.ones(len(events))),
     )
-    given = study.fitting_at(row)
-    return AndersenGillRate(strata=strata).fit(X[keep].reset_index(drop=True), y, **given)
+    X = X if keep.all() else X[keep]
+    return fit_histories(AndersenGillRate(strata=strata), X, flat, **study.fitting_at(row))
 
 
 def _ends(study: Study) -> tuple[Array, Array]:
@@ -51,8 +52,11 @@ def hazards_of_death(study: Study) -> pd.DataFrame:
     # Follow-up for death goes on through any gaps in the time at risk of events.
     last = grouped.closes(subject)
     spans = Spans(row, start, np.where(last, end[subject], np.roll(start, -1)))
-    model = _cox(study, study.groups.iloc[row].to_frame(), spans, last & died[subject])
-    return model.summary(**study.robust_options)[RATIO].set_axis(study.groups.cat.categories[1:])
+    model = _cox(
+        study, study.groups.iloc[row].reset_index(drop=True).to_frame(), spans, last & died[subject]
+    )
+    table = bare_summary(model, **study.robust_options)
+    return table[RATIO].set_axis(study.groups.cat.categories[1:])
 
 
 def leaving_after_events(study: Study) -> pd.Series | None:
@@ -86,4 +90,4 @@ def leaving_after_events(study: Study) -> pd.Series | None:
     spans, strata = Spans(entry[subject], start, stop), [*strata, columns.shape[1]]
     model = _cox(study, X, spans, last & leaves[subject], strata)
     variance = "small-sample" if leaves.sum() < 200 else "robust"
-    return model.contrast("\tevents", variance=variance).iloc[0]
+    return bare_summary(model, study.plan.level, variance).loc["\tevents"]

@@ -125,7 +125,8 @@ class Fleet:
         study, flat = self.study, self.study.flat
         if self.power_law is None or not self.plan.on_grid:
             return None
-        y, parent = cut_rows(flat, np.array([time := self.recent]))
+        pieces, parent = cut_rows(flat, np.array([time := self.recent]))
+        y = pieces.packed()
         with listening():
             expected = self.power_law.expected_counts(None, y)
         # Each subject's own total is shared out, so that its frailty does not matter.
@@ -157,10 +158,11 @@ class Fleet:
         usual = float(np.median(flat.by_subject(flat.rows.stop - flat.rows.start)[self.counted]))
         return plan.times.asked or usual_length(usual, plan.unit)
 
-    @property
+    @cached_property
     def _y(self) -> Array:
         """The data for a forecast, whose period will have its share of episodes."""
-        return self.study.with_episodes[0]
+        flat = self.study.with_episodes
+        return self.study.y if flat is self.study.flat else flat.packed()
 
     @cached_property
     def _in_calendar_time(self) -> PanelQuasiLikelihood:

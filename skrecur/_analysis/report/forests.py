@@ -5,7 +5,6 @@ import pandas as pd
 
 from skrecur._analysis.report import further
 from skrecur._analysis.report.document import Figure, Paragraph, Section
-from skrecur._analysis.report.plan import LARGE
 from skrecur._analysis.report.results import Results
 from skrecur._analysis.report.study import sides
 from skrecur._analysis.report.words import capitalised, ratio_name
@@ -64,9 +63,10 @@ def further_notes(results: Results) -> str:
     if any(found.model == "joint frailty" for found in results.with_deaths):
         notes.append("A frailty is a subject's own unmeasured risk.")
     if further.is_large(results.study) and not results.study.flat.is_panel:
+        has_joint = results.plan.deaths and results.plan.main != "joint frailty"
+        slow = "the joint frailty model and " * has_joint + "the models of later events"
         notes.append(
-            f"Above {LARGE:,} {results.words.subjects}, further models with a frailty and those of "
-            "later events are slow, and are left out."
+            f"Above {further.LARGE:,} {results.words.subjects}, {slow} are slow, and are left out."
         )
     if len(results.by_order) > 1:
         notes.append(

@@ -9,14 +9,19 @@ from sklearn.base import BaseEstimator
 
 from skrecur import AndersenGillRate, GhoshLinRegression, JointFrailty
 from skrecur._analysis.comparison import trying
-from skrecur._analysis.report.plan import LARGE
 from skrecur._analysis.report.study import RATIO, Study
-from skrecur.events import split_by_event, with_deaths_as_events
+from skrecur._utils import frames
+from skrecur.events.reshaping._by_event import by_event
+from skrecur.events.reshaping._composite import composite
 from skrecur.models._base.deaths import counts_deaths
 from skrecur.models._base.encoding import column_names
+from skrecur.models._base.mean_model import fit_histories, fit_of
 from skrecur.models._base.unwrap import unwrap
-from skrecur.nonparametric import while_alive
+from skrecur.nonparametric import MeanCumulativeFunction
+from skrecur.nonparametric._at_horizon import rates_while_alive
 
+# With more subjects, the joint frailty, PWP and WLW models would take longer than all the rest.
+LARGE = 50_000
 # Strata with fewer events than this are pooled, or left out of the marginal model.
 _FEWEST_EVENTS, _MOST_STRATA = 8, 4
 
@@ -38,7 +43,7 @@ def _fitted(study: Study, model: BaseEstimator) -> BaseEstimator:
     """Fit a model, unless the main one is of its kind: a page has one result for each model."""
     main = study.plan.main
     is_main = type(study.plan.models[main]) is type(model)
-    return study.fit(main) if is_main else study.fitted(model, study.y)
+    return study.fit(main) if is_main else study.fitted(model)
 
 
 def columns_of_groups(study: Study) -> list[int]:
@@ -47,35 +52,37 @@ def columns_of_groups(study: Study) -> list[int]:
     return [
         position
         for position, (_, values) in enumerate(columns.items())
-        if 1 < values.nunique() <= len(study.plan.arms)
+        if frames.has_more_values(values, 1)
+        and not frames.has_more_values(values, len(study.plan.arms))
         and (values.groupby(groups, observed=True).nunique() <= 1).all()
     ]
 
 
-def with_deaths(study: Study, events: str) -> Iterator[Further]:
-    """Answer each question about events and death that the data allow."""
+def with_deaths(
+    study: Study, events: str, means: MeanCumulativeFunction | None
+) -> Iterator[Further]:
+    """Answer each question about events and death that the data allow. `means` are the groups'."""
     plan, flat, options = study.plan, study.flat, study.robust_options
     strata = getattr(plan.models[plan.main], "strata", None)
-    exact, composite, period = not flat.is_panel, counts_deaths(flat), plan.times.period
+    exact, is_composite, period = not flat.is_panel, counts_deaths(flat), plan.times.period
     if exact and not plan.crossover:
         with trying("the Ghosh–Lin model", study.warnings):
             fit = _fitted(study, GhoshLinRegression(strata, columns_of_groups(study) or None))
             found = study.ratios(fit, options).table
             yield Further(f"Mean {events}, none after death", "Ghosh–Lin", found)
-    if exact and not composite:
+    if exact and not is_composite:
         with trying("the composite with death", study.warnings):
-            fit = study.fitted(AndersenGillRate(strata=strata), with_deaths_as_events(study.y))
+            fit = study.fitted(AndersenGillRate(strata=strata), composite(flat))
             found = study.ratios(fit, options).table
             yield Further(f"Rate of {events} and deaths together", "Andersen–Gill", found)
-    if period is not None and not period.start:
+    if means is not None and period is not None and not period.start:
         with trying("the while-alive rate", study.warnings):
-            X = study.groups.to_frame()
-            found = while_alive(X, study.y, period.end, **study.fitting, **options)[RATIO].iloc[1:]
+            found = rates_while_alive(fit_of(means).mean, period.end, **options)[RATIO].iloc[1:]
             outcome = f"{events[:1].upper()}{events[1:]} per time alive"
             yield Further(f"{outcome} {period.in_words(plan.unit)}", "unadjusted", found)
     is_cheap = not is_large(study) or plan.main == "joint frailty"
     dead = np.unique(study.groups.cat.codes[study.counted & flat.rows.terminal])
-    is_possible = exact and not composite and len(dead) == len(plan.arms)
+    is_possible = exact and not is_composite and len(dead) == len(plan.arms)
     if is_possible and is_cheap and study.contrasts is not None:
         with trying("the joint frailty model", study.warnings):
             joint = unwrap(_fitted(study, JointFrailty()))[1]
@@ -106,8 +113,8 @@ def by_order(study: Study) -> Iterator[Further]:
         }
     for (outcome, name), options in splits.items():
         with trying(outcome, study.warnings):
-            rows, y = split_by_event(X.assign(**study.fitting), study.y, **options)
+            rows, split = by_event(X.assign(**study.fitting), flat, **options)
             given = {key: rows.pop(key) for key in study.fitting}
             strata = ["event_number", *(name for name in plan.categories if name in rows)]
-            model = AndersenGillRate(strata=strata).fit(rows, y, **given)
+            model = fit_histories(AndersenGillRate(strata=strata), rows, split, **given)
             yield Further(outcome, name, study.coefficient_ratios(model, study.options))

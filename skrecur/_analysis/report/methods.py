@@ -1,6 +1,7 @@
 """The methods paragraph of a report."""
 
 import platform
+from functools import cache
 from importlib import metadata
 
 from skrecur import __version__
@@ -109,6 +110,7 @@ def _fleet(results: Results) -> list[str]:
     ]
 
 
+@cache
 def versions() -> str:
     """The versions of the software that the numbers depend on."""
     found = [f"skrecur {__version__}", f"Python {platform.python_version()}"]

@@ -26,8 +26,6 @@ from skrecur.models._base.sample import NO_EVENTS
 from skrecur.models._base.unwrap import unwrap
 
 EVERYONE = "All"
-# With more subjects, the frailty, PWP and WLW models would take longer than all the rest.
-LARGE = 50_000
 
 
 class Times(NamedTuple):
@@ -119,7 +117,7 @@ class Plan:
             frames.column(X, name, "X")
         if treatment is None and (subgroups or reference is not None):
             raise ValueError("Subgroups and a reference need groups. Name them with treatment=.")
-        flat = Histories.of(y[weight > 0])
+        flat = Histories.of(y).take(weight > 0)
         if flat.rows.are_by_event:
             raise ValueError("A report needs whole histories, and splits them by event itself.")
         if not flat.exposure.any():
@@ -210,7 +208,7 @@ def _candidates(
     models = dict(suitable)
     if not compares or not (crossover or not np.isnan(flat.rows.baseline_count).all()):
         models.pop("Conditional", None)
-    if not flat.is_panel and not flat.rows.event_type.any() and len(flat.labels) <= LARGE:
+    if not flat.is_panel and not flat.rows.event_type.any():
         models["Shared frailty"] = skrecur.SharedFrailty()
     if has_totals(flat):
         return {n: models[n] for n in ("Negative binomial", "Conditional") if n in models}

@@ -14,6 +14,7 @@ from skrecur._utils.typing import Array
 from skrecur.events._describe import Tally
 from skrecur.events._spans import Spans
 from skrecur.events.reshaping._reshape import cut_rows
+from skrecur.models._base.mean_model import fit_histories
 from skrecur.nonparametric import MeanCumulativeFunction, compare_means
 
 MEAN = ["mean", "lower", "upper"]
@@ -51,18 +52,18 @@ def mean_functions(study: Study, measure: str = "count") -> MeanCumulativeFuncti
     """Each group's mean function from the start of the report's period, if it has one."""
     if (period := study.plan.times.period) is None:
         return None
-    y, flat = study.with_episodes
+    flat = study.with_episodes
     if _time_unobserved(study, flat.spans, period) > 0.02 * (period.end - period.start):
         return None
     X, fitting = study.groups.to_frame(), study.fitting
     with trying("the mean functions", study.warnings):
-        if period.start > y["start"].min():
-            y, parent = cut_rows(flat, np.array([period.start]))
-            rows = parent[later := y["start"] >= period.start]
-            X, y, fitting = X.iloc[rows], y[later], study.fitting_at(rows)
-        dies = study.plan.deaths and y["terminal"].any() and not study.is_alone
+        if period.start > flat.rows.start.min():
+            flat, parent = cut_rows(flat, np.array([period.start]))
+            rows = parent[later := flat.rows.start >= period.start]
+            X, flat, fitting = X.iloc[rows], flat.take(later), study.fitting_at(rows)
+        dies = study.plan.deaths and flat.rows.terminal.any() and not study.is_alone
         model = MeanCumulativeFunction("ghosh-lin" if dies else "censor", measure=measure)
-        return model.fit(X, y, **fitting)
+        return fit_histories(model, X, flat, **fitting)
     return None
 
 
@@ -90,7 +91,7 @@ def amounts(study: Study) -> Amounts:
         curves = fitted.summary(**options)
         table[MEAN] = fitted.summary(times=[period.end], **options)[MEAN].to_numpy()
         if plan.treatment is not None and not period.start:
-            X, y = study.groups.to_frame(), study.with_episodes[0]
+            X, y = study.groups.to_frame(), study.with_episodes.packed()
             found = compare_means(X, y, period.end, measure="amount", **study.fitting, **options)
             table[RATIO] = found[RATIO].to_numpy()
     return Amounts(table, curves.assign(time=curves["time"].clip(lower=period.start)))

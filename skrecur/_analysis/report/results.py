@@ -14,17 +14,17 @@ from skrecur._analysis.report.study import RATIO, Ratios, Study
 from skrecur._analysis.report.withdrawals import Withdrawals
 from skrecur._analysis.report.words import Words
 from skrecur._inference.saturation import SATURATED
-from skrecur._utils.progress import with_progress
+from skrecur._utils.progress import progress_bar
 from skrecur.models._base.mean_function import EXACT_FIT
 from skrecur.models._base.regression import DispersedModel
 from skrecur.models._base.sample import ONE_CLUSTER
 from skrecur.models._base.unwrap import unwrap
 from skrecur.nonparametric import MeanCumulativeFunction
 
-# In the order of their warnings.
+# In the order of their warnings. The other models come late, since they may be fitted meanwhile.
 _PARTS = [
     *("ratios", "rates", "adjusted_means", "subgroups", "checks"),
-    *("by_model", "dispersion", "with_deaths", "by_order", "amounts", "forecasts", "withdrawals"),
+    *("with_deaths", "by_order", "by_model", "dispersion", "amounts", "forecasts", "withdrawals"),
 ]
 
 
@@ -40,11 +40,17 @@ class Results:
 
     def compute_all(self) -> None:
         """Compute every part, and show progress on a terminal."""
-        with collecting(self.study.warnings):
-            for name in with_progress(_PARTS, "Computing the report"):
-                if self.plan.covariates:
-                    self.study.fit(self.plan.main)
-                getattr(self, name)
+        study = self.study
+        with (
+            collecting(study.warnings),
+            progress_bar("Computing the report", 1 + len(_PARTS)) as bar,
+        ):
+            if self.plan.covariates:
+                study.fit(self.plan.main)
+            with study.fitting_ahead():
+                for name in _PARTS:
+                    bar.update()
+                    getattr(self, name)
 
     @property
     def warnings(self) -> list[str]:
@@ -168,7 +174,7 @@ class Results:
         """The ratios that look at events and death together."""
         if not (self.plan.deaths and self._has_further_ratios):
             return []
-        found = list(further.with_deaths(self.study, self.words.events))
+        found = list(further.with_deaths(self.study, self.words.events, self.mean_functions))
         if self.hazards_of_death is not None:
             found.insert(0, Further("Hazard of death", "Cox, unadjusted", self.hazards_of_death))
         return found

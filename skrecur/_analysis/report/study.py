@@ -1,13 +1,15 @@
 """A plan with its data, and the models that are fitted to them."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import make_pipeline
 
 from skrecur._analysis.comparison import collecting, trying
 from skrecur._analysis.report.plan import (
@@ -18,18 +20,23 @@ from skrecur._analysis.report.plan import (
 )
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils.notes import listening
+from skrecur._utils.threads import second_thread
 from skrecur._utils.typing import Array
 from skrecur.effects import adjusted_means, subgroups
 from skrecur.effects._arms import Arms
 from skrecur.effects._model_data import ModelData
-from skrecur.events._array import Histories, pack_exact
+from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
 from skrecur.models._base.deaths import episodes
 from skrecur.models._base.encoding import as_frame
-from skrecur.models._base.mean_model import fit_of
+from skrecur.models._base.fit import RegressionFit
+from skrecur.models._base.mean_model import fit_histories, fit_of
+from skrecur.models._base.regression import RegressionModel
 from skrecur.models._base.unwrap import transformed, unwrap
 
 RATIO = ["ratio", "ratio_lower", "ratio_upper", "p"]
+# With fewer rows a fit is mostly Python, which two threads cannot run at once.
+_FEWEST_FOR_A_THREAD = 10_000
 
 
 class FitParams(TypedDict, total=False):
@@ -64,6 +71,15 @@ class Ratios(NamedTuple):
     of_means: bool
 
 
+def bare_summary(
+    model: RegressionModel[RegressionFit], level: float, variance: str
+) -> pd.DataFrame:
+    """A model's summary, for a caller that drops its warnings: those cost as much as a fit."""
+    if variance == "robust":
+        return fit_of(model).coefficients.estimates.summary(level)
+    return model.summary(level, variance=variance)
+
+
 def sides(ratios: pd.DataFrame) -> pd.Series:
     """Whether each ratio's interval lies below 1 (-1), above it (1), or neither or is unknown."""
     return (ratios["ratio_lower"] > 1).astype(int) - (ratios["ratio_upper"] < 1)
@@ -71,7 +87,10 @@ def sides(ratios: pd.DataFrame) -> pd.Series:
 
 @dataclass
 class Study:
-    """A plan with its data. `warnings` and `fits` grow as its parts are computed."""
+    """A plan with its data. `warnings` and `fits` grow as its parts are computed.
+
+    `started` has a call that waits for each model that is being fitted in another thread.
+    """
 
     plan: Plan
     X: pd.DataFrame
@@ -80,6 +99,7 @@ class Study:
     warnings: list[str]
     planned: Planned | None = None
     fits: dict[str, BaseEstimator] = field(default_factory=dict)
+    started: dict[str, Callable[[], BaseEstimator]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.planned is not None and (self.plan.treatment is None or self.fitting):
@@ -119,13 +139,13 @@ class Study:
         return Histories.of(self.y)
 
     @cached_property
-    def with_episodes(self) -> tuple[Array, Histories]:
+    def with_episodes(self) -> Histories:
         """The data for a mean. Nobody has events during an episode, so its time is observed."""
-        y, flat = self.y, self.flat
-        if len((stays := episodes(flat)).row):
-            spans = Spans.union(*map(np.concatenate, zip(flat.spans, stays, strict=True)))
-            flat = Histories.of(y := pack_exact(flat.rows, spans, flat.events))
-        return y, flat
+        flat = self.flat
+        if not len((stays := episodes(flat)).row):
+            return flat
+        spans = Spans.union(*map(np.concatenate, zip(flat.spans, stays, strict=True)))
+        return Histories.exact(flat.rows, spans, flat.events)
 
     @cached_property
     def weight(self) -> Array:
@@ -166,15 +186,42 @@ class Study:
     def fit(self, name: str) -> BaseEstimator:
         """One of the plan's models, which is fitted once."""
         if name not in self.fits:
-            self.fits[name] = self.fitted(self.plan.models[name], self.y)
+            if name in self.started:
+                self.fits[name] = self.started.pop(name)()
+            elif name == self.plan.main:
+                self.fits[name] = self._main()
+            else:
+                self.fits[name] = self.fitted(self.plan.models[name])
         return self.fits[name]
 
-    def fitted(self, model: BaseEstimator, y: Array) -> BaseEstimator:
-        """Fit a copy of a model, after the plan's transformers."""
-        estimator = self.plan.estimator(model)
+    @contextmanager
+    def fitting_ahead(self) -> Iterator[None]:
+        """In a large study, fit the plan's other models while a block computes the rest."""
+        if self.plan.treatment is None or len(self.y) < _FEWEST_FOR_A_THREAD:
+            yield
+            return
+        # The thread must find these made.
+        _ = self.flat, self.model_columns
+        with second_thread() as start:
+            for name, model in list(self.plan.models.items())[1:]:
+                if name not in self.fits:
+                    self.started[name] = start(partial(self.fitted, model))
+            try:
+                yield
+            finally:
+                self.started.clear()
+
+    def _main(self) -> BaseEstimator:
+        estimator = self.plan.estimator(self.plan.models[self.plan.main])
         prefix = f"{estimator.steps[-1][0]}__" if self.plan.steps else ""
         given = {prefix + key: values for key, values in self.fitting.items()}
-        return estimator.fit(self.covariates, y, **given)
+        return estimator.fit(self.covariates, self.y, **given)
+
+    def fitted(self, model: BaseEstimator, flat: Histories | None = None) -> BaseEstimator:
+        """Fit a copy of another model, after the main model's transformers."""
+        steps, flat = unwrap(self.fit(self.plan.main))[0], self.flat if flat is None else flat
+        model = fit_histories(clone(model), self.model_columns, flat, **self.fitting)
+        return make_pipeline(*steps, model) if steps else model
 
     def means(self, fit: BaseEstimator, horizon: float, options: IntervalOptions) -> pd.DataFrame:
         """The adjusted means of a fitted model."""

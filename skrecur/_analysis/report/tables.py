@@ -11,8 +11,9 @@ from skrecur._analysis.report.document import Table
 from skrecur._analysis.report.groups import in_order
 from skrecur._analysis.report.periods import round_down
 from skrecur._analysis.report.results import Results
+from skrecur._analysis.report.study import bare_summary
 from skrecur._analysis.report.words import capitalised, coefficient_name, ratio_name, singular
-from skrecur._utils import formatting
+from skrecur._utils import formatting, frames
 from skrecur._utils.notes import listening
 from skrecur._utils.term_names import columns_of, terms_among
 from skrecur.models._base.mean_model import fit_of
@@ -86,7 +87,7 @@ def effects_table(results: Results) -> Table | None:
 def _effects(results: Results) -> Iterator[list[str]]:
     study, plan = results.study, results.plan
     model = unwrap(study.fit(plan.main))[1]
-    summary, encoder = model.summary(**study.options), fit_of(model).coding.encoder
+    summary, encoder = bare_summary(model, **study.options), fit_of(model).coding.encoder
     own = [] if plan.treatment is None else columns_of(plan.treatment, encoder.terms)
     terms = [term for term in encoder.terms if term in summary.index]
     terms = [term for term in terms if study.contrasts is None or term not in own] if own else terms
@@ -115,9 +116,11 @@ def _named(results: Results, term: str) -> tuple[str, float]:
     """A term in words, and the step in it for which to give its ratio."""
     study = results.study
     for name in results.plan.adjusted_for:
+        if not term.startswith(name):
+            continue
         values = study.X[name][study.counted]
         reached = study.model_columns.get(name)
-        if term == name and values.dtype.kind in "iuf" and values.nunique() > 2:
+        if term == name and values.dtype.kind in "iuf" and frames.has_more_values(values, 2):
             if reached is not None and np.array_equal(reached[study.counted], values):
                 step = round_down(2 * values.std(), (1,))
                 step = max(step, 1.0) if (values % 1 == 0).all() else step
@@ -152,7 +155,7 @@ def baseline_table(results: Results) -> Table | None:
     inside = [group == code for code in range(len(plan.arms))]
     rows = [[capitalised(results.words.subjects), *(f"{marks.sum():,}" for marks in inside)]]
     for name, values in columns:
-        if values.dtype.kind in "iuf" and values.nunique() > 2:
+        if values.dtype.kind in "iuf" and frames.has_more_values(values, 2):
             parts = [values[marks].astype(float) for marks in inside]
             cells = [f"{formatting.number(v.mean())} ({formatting.number(v.std())})" for v in parts]
             rows.append([f"{name}: mean (SD)", *cells])

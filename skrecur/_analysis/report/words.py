@@ -37,7 +37,11 @@ _COST = "costs?|price|paid|spend|charges?|kosten|couts?|costes?|costos?"
 _NOUNS = re.compile(
     r"""(?<!\w)(?:'[^']*'|"[^"]*")|(?<![\w-])(?<!--confirm )(?:subject|death)s?(?![\w=])"""
 )
-_LABEL = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\w*\((?:[^()]|\([^()]*\))*\)|-?\d+(?:\.\d+)?)"""
+# Text, a number, a call as in Timestamp(...), or a tuple of those; but not a remark in brackets.
+_LABEL = (
+    r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+(?:\.\d+)?"""
+    r"""|(?:\w+|(?!\(\w+ ))\((?:[^()]|\([^()]*\))*\))"""
+)
 _NAMED = re.compile(rf"\bsubjects? ({_LABEL}(?:, {_LABEL})*)(?: and ([\d,]+) more)?")
 _EXAMPLES = re.compile(rf" \({_LABEL}(?:, {_LABEL})*, …\)")
 

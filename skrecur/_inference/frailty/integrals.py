@@ -8,6 +8,7 @@ are in A, B, the power and the log of the frailty's variance, in that order.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from skrecur._utils.typing import Array
@@ -56,12 +57,13 @@ def integrate(
 
 
 def _gamma(result: Integrals, events: Array, expected: Array, hazard: Array, prior: float) -> None:
-    counts, index = np.unique(events, return_inverse=True)
+    index, counts = pd.factorize(events)
     gain = [a - b[index] for a, b in zip(_stirling(prior), _stirling(counts + prior), strict=True)]
     shape, rate = events + prior, expected + prior
     excess = (events - expected) / rate
-    slope = gain[1] + np.log1p(excess) - excess
-    result.log[:] = gain[0] - events + shape * np.log1p(excess) - hazard
+    log_mean = np.log1p(excess)
+    slope = gain[1] + log_mean - excess
+    result.log[:] = gain[0] - events + shape * log_mean - hazard
     result.first[0], result.first[3] = -shape / rate, -prior * slope
     result.second[0, 0] = shape / rate**2
     result.second[0, 3] = result.second[3, 0] = -prior * excess / rate

@@ -215,7 +215,7 @@ class Profile:
         self.objective = point.log_likelihood + float(point.step_score @ change) / 2
         dense, mixed = point.information()
         self.following = point.solve(mixed, tolerance, guess)
-        self.score = point.scores().sum(axis=0) - mixed.T @ change
+        self.score = np.ones(len(point.model.weight)) @ point.scores() - mixed.T @ change
         lost = mixed.T @ self.following
         self.observed = dense - (lost + lost.T) / 2
 

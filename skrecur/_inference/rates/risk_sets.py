@@ -71,15 +71,10 @@ class Timeline:
 
 def rank(ordered: Array, values: Array) -> Array:
     """How many ordered items are at or below each value."""
-    if values.min() == values.max():
+    if len(values) and values.min() == values.max():
         return np.full(len(values), np.searchsorted(ordered, values[0], side="right"))
-    if len(ordered) < 2000:
-        return np.searchsorted(ordered, values, side="right")
-    # Searching in sorted order stays in the cache, which repays the sort several times over.
-    order = grouped.argsort(values)
-    rank = np.empty(len(values), dtype=np.intp)
-    rank[order] = np.searchsorted(ordered, values[order], side="right")
-    return rank
+    search = np.searchsorted if len(ordered) < 2000 else grouped.search
+    return search(ordered, values, "right")
 
 
 def rank_within(groups: Array, ordered: Array, group: Array, values: Array) -> Array:

@@ -10,7 +10,7 @@ from skrecur._utils import frames, grouped
 from skrecur._utils.messages import check_choice, check_number, refuse
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Columns, Covariates
-from skrecur.events._array import Histories, pack_exact
+from skrecur.events._array import Histories
 from skrecur.events._covariates import covariate_frame
 from skrecur.events._spans import Events, Spans
 from skrecur.events._times import snap
@@ -92,7 +92,21 @@ def split_by_event(
     check_choice("late_entry", late_entry, ("raise", "count"))
     for name, value in (("max_events", max_events), ("pool_from", pool_from)):
         check_number(name, 1 if value is None else value, 1, _MOST_EVENTS, whole=True)
-    flat = Histories.of(y)
+    options = scale, max_events, pool_from, separate, late_entry
+    frame, flat = by_event(X, Histories.of(y), *options)
+    return frame, flat.packed()
+
+
+def by_event(
+    X: Covariates,
+    flat: Histories,
+    scale: str = "total",
+    max_events: int | None = None,
+    pool_from: int | None = None,
+    separate: Columns = (),
+    late_entry: str = "raise",
+) -> tuple[pd.DataFrame, Histories]:
+    """As `split_by_event`, in the flat form."""
     frame = covariate_frame(X, flat, ["event_number"])
     if flat.is_panel or np.any(flat.rows.event_type):
         raise ValueError(
@@ -112,7 +126,7 @@ def split_by_event(
     number = np.minimum(number, pool_from or _MOST_EVENTS)
     numbers, codes = np.unique(number, return_inverse=True)
     labels = [f"{k}{'+' * bool(pooled and k == pool_from)}" for k in numbers]
-    rare = numbers[np.bincount(codes, result["count"]) < _FEWEST_EVENTS]
+    rare = numbers[np.bincount(codes, result.count) < _FEWEST_EVENTS]
     if frames.as_list(separate) and len(rare) and rare[0] > 1:
         warn(
             f"Event number {rare[0]} has under {_FEWEST_EVENTS} events, too few for effects of its "
@@ -160,8 +174,10 @@ def _overlaps(spans: Spans, row: Array, start: Array, stop: Array) -> tuple[Span
     return Spans(interval, lower, upper), span
 
 
-def _rows(flat: Histories, periods: _RiskPeriods, from_last: bool) -> tuple[Array, Array, Array]:
-    """The event array, and the old row and the event number of each new row."""
+def _rows(
+    flat: Histories, periods: _RiskPeriods, from_last: bool
+) -> tuple[Histories, Array, Array]:
+    """The new histories, and the old row and the event number of each new row."""
     rows = flat.rows
     order = grouped.order_by(flat.process, rows.start + rows.stop)
     # A subject without follow-up keeps a row.
@@ -184,4 +200,4 @@ def _rows(flat: Histories, periods: _RiskPeriods, from_last: bool) -> tuple[Arra
         rows.take(parent), start=times[0], stop=times[1], terminal=terminal, event_type=-number
     )
     events = Events(ending, times[1][ending], np.ones(len(ending)), periods.amount)
-    return pack_exact(new, Spans(spans.row, *times[2:]), events), parent, number
+    return Histories.exact(new, Spans(spans.row, *times[2:]), events), parent, number

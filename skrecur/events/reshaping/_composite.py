@@ -4,7 +4,7 @@ import numpy as np
 
 from skrecur._utils.messages import check_choice, refuse
 from skrecur._utils.typing import Array
-from skrecur.events._array import Histories, pack_exact
+from skrecur.events._array import Histories
 from skrecur.events._spans import Events, Spans
 
 # The share of time at risk before a death in a gap. It is too long to be taken for rounding.
@@ -39,7 +39,11 @@ def with_deaths_as_events(y: Array, *, same_time: str = "once") -> Array:
     [(1.0, 5.0), (2.0, 5.0), ()]
     """
     check_choice("same_time", same_time, ("once", "both"))
-    flat = Histories.of(y)
+    return composite(Histories.of(y), same_time).packed()
+
+
+def composite(flat: Histories, same_time: str = "once") -> Histories:
+    """As `with_deaths_as_events`, in the flat form."""
     rows, spans, events = flat.rows, flat.spans, flat.events
     if flat.is_panel or np.any(rows.event_type):
         raise ValueError(
@@ -61,4 +65,4 @@ def with_deaths_as_events(y: Array, *, same_time: str = "once") -> Array:
         spans = Spans.union(*map(np.append, spans, last))
     amount = None if events.amount is None else np.append(events.amount, np.zeros(len(dead)))
     events = Events.single(np.append(events.row, dead), np.append(events.time, end), amount)
-    return pack_exact(rows, spans, events)
+    return Histories.exact(rows, spans, events)

@@ -87,7 +87,7 @@ def split_crossover(
     cuts = np.unique(np.append(grouped.pairs(row, time), grouped.pairs(row, faded)[fades]))
     result, parent = cut_rows(flat, cuts.imag, cuts.real)
 
-    start = result["start"]
+    start = result.rows.start
     current = given[parent, (switches[parent] <= start[:, None]).sum(axis=1)]
     frame = frame.iloc[parent].reset_index(drop=True)
     frame.insert(0, "treatment", pd.Categorical.from_codes(current, labels))
@@ -97,7 +97,7 @@ def split_crossover(
         lingering = np.where((row == parent) & (start < faded), stopped, 0)
         nothing = "none" if "none" not in labels[1:] else "(none)"
         frame.insert(1, "carry_over", pd.Categorical.from_codes(lingering, [nothing, *labels[1:]]))
-    return frame, result
+    return frame, result.packed()
 
 
 def _sequences(

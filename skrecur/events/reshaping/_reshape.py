@@ -13,7 +13,7 @@ from skrecur._utils import grouped
 from skrecur._utils.messages import refuse, subjects
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Covariates
-from skrecur.events._array import Histories, Rows, pack_exact, pack_panels
+from skrecur.events._array import Histories, Rows, pack_panels
 from skrecur.events._covariates import covariate_frame
 from skrecur.events._rounding import coarse_step
 from skrecur.events._spans import Events, Spans
@@ -97,12 +97,12 @@ def cut_at(
     cuts = np.unique(aligned(flat, check_times(times, "times")))
     result, parent = cut_rows(flat, cuts)
     frame = frame.iloc[parent].reset_index(drop=True)
-    frame[name] = np.searchsorted(cuts[cuts > 0], result["start"], side="right")
-    return frame, result
+    frame[name] = np.searchsorted(cuts[cuts > 0], result.rows.start, side="right")
+    return frame, result.packed()
 
 
-def cut_rows(flat: Histories, cuts: Array, cut_row: Array | None = None) -> tuple[Array, Array]:
-    """Cut rows as `Spans.split` cuts spans. Returns the event array and each row's parent."""
+def cut_rows(flat: Histories, cuts: Array, cut_row: Array | None = None) -> tuple[Histories, Array]:
+    """Cut rows as `Spans.split` cuts spans. Also give each new row's parent."""
     _require_whole_panels(flat, cuts, cut_row)
     whole = Spans(np.arange(len(flat)), flat.rows.start, flat.rows.stop)
     pieces, parent = whole.split(cuts, cut_row)
@@ -112,7 +112,7 @@ def cut_rows(flat: Histories, cuts: Array, cut_row: Array | None = None) -> tupl
     spans, source = _stored_spans(flat).split(cuts, cut_row)
     spans = spans._replace(row=pieces.locate(spans.row, spans.stop))
     events = flat.events._replace(row=pieces.locate(flat.events.row, flat.events.time))
-    return _repack(flat, rows, spans, source, events), parent
+    return _rebuilt(flat, rows, spans, source, events), parent
 
 
 def censor_at(y: Array, time: ArrayLike) -> Array:
@@ -144,7 +144,7 @@ def censor_at(y: Array, time: ArrayLike) -> Array:
     spans = spans._replace(stop=np.minimum(spans.stop, end[spans.row])).take(kept)
     warn_of_emptied_subjects(flat, spans)
     events = flat.events.take(flat.events.time <= end[flat.events.row])
-    return _repack(flat, rows, spans, kept, events)
+    return _rebuilt(flat, rows, spans, kept, events).packed()
 
 
 def per_row(flat: Histories, values: Array, name: str) -> Array:
@@ -186,13 +186,14 @@ def _stored_spans(flat: Histories) -> Spans:
     return flat.spans if flat.panels is None else flat.panels
 
 
-def _repack(flat: Histories, rows: Rows, spans: Spans, source: Array, events: Events) -> Array:
+def _rebuilt(flat: Histories, rows: Rows, spans: Spans, source: Array, events: Events) -> Histories:
+    """New histories of the same kind. `source` is the stored span that each of `spans` was."""
     if flat.panel_counts is None:
-        return pack_exact(rows, spans, events)
+        return Histories.exact(rows, spans, events)
     severe = None if flat.severe is None else flat.severe[source]
     amounts = None if flat.panels is None else flat.amount_in(flat.panels)
     amounts = None if amounts is None else amounts[source]
-    return pack_panels(rows, spans, flat.panel_counts[source], severe, amounts)
+    return Histories.of(pack_panels(rows, spans, flat.panel_counts[source], severe, amounts))
 
 
 def warn_of_emptied_subjects(flat: Histories, remaining: Spans) -> None:

@@ -32,6 +32,7 @@ from skrecur.models._base.outcome import Observed
 from skrecur.models._base.sample import Sample, check_same_length
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
+Model = TypeVar("Model", bound="MeanModel[Fit]")
 
 
 class MeanModel(RegressorMixin, BaseEstimator, ABC, Generic[FitType]):
@@ -75,7 +76,7 @@ class MeanModel(RegressorMixin, BaseEstimator, ABC, Generic[FitType]):
         """
         with noting() as notes:
             frame = read_covariates(self, _or_no_columns(X, y), reset=True)
-            fit_sample(self, Sample.of(frame, y, sample_weight, cluster, X), notes)
+            fit_sample(self, Sample.of(frame, Histories.of(y), sample_weight, cluster, X), notes)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -226,6 +227,20 @@ def fit_of(model: MeanModel[FitType]) -> FitType:
     if not model.__sklearn_is_fitted__():
         check_is_fitted(model)
     return model._result
+
+
+def fit_histories(
+    model: Model,
+    X: pd.DataFrame,
+    flat: Histories,
+    sample_weight: Array | None = None,
+    cluster: Array | None = None,
+) -> Model:
+    """As ``fit``, for histories that were made here and so need not be packed into `y` first."""
+    with noting() as notes:
+        frame = read_covariates(model, X, reset=True)
+        fit_sample(model, Sample.of(frame, flat, sample_weight, cluster, X), notes)
+    return model
 
 
 def fit_sample(model: MeanModel[FitType], sample: Sample, notes: list[Note]) -> FitType:

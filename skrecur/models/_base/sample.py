@@ -64,13 +64,12 @@ class Sample:
     def of(
         cls,
         frame: pd.DataFrame,
-        y: Array,
+        flat: Histories,
         sample_weight: ArrayLike | None,
         cluster: ArrayLike | None,
         X: Covariates,
     ) -> Self:
         """Check the arguments of ``fit`` against each other. `frame` is `X` as a frame."""
-        flat = Histories.of(y)
         check_same_length(frame, flat)
         check_order(X, flat)
         weight = check_weights(sample_weight, flat, X)
@@ -87,7 +86,7 @@ class Sample:
             codes, others = np.split(codes, [used.sum()])
             place = np.flatnonzero(resting)
             idle = Idle(frame[resting], flat.rows.take(resting), weight[resting], others, place)
-            frame, flat, weight = frame[used], Histories.of(y[used]), weight[used]
+            frame, flat, weight = frame[used], flat.take(used), weight[used]
         clusters = Clusters(codes, int(codes.max()) + 1)
         if clusters.size == 1:
             warn(ONE_CLUSTER)

@@ -70,7 +70,7 @@ class PanelState:
         index, integrate = problem.distinct
         total, gradient, spread = integrate(shape)
         integral = Integral(
-            total[index], gradient[index], lambda weight: spread(np.bincount(index, weight))
+            total[index], gradient.take(index, 0), lambda weight: spread(np.bincount(index, weight))
         )
         self.problem, self.integral = problem, integral
         cells, self._shape = problem.cells, slice(len(coef), None)
@@ -114,6 +114,8 @@ class PanelState:
     @cached_property
     def unit_design(self) -> Array:
         """The derivative of the log of each unit's mean: (X Z W) in the thesis."""
+        if self.problem.cells.subjects.are_rows:
+            return self.counts.design
         mean = self.counts.subject_mean
         return self.counts.design_totals / np.where(mean > 0, mean, 1.0)[:, None]
 
@@ -126,9 +128,9 @@ class PanelState:
 
     def _leverage_in(self, information: Array) -> Array:
         kept = independent_columns(information)
-        design, unit = self.unit_design[:, kept], self.problem.cells.unit_weight
+        design = self.unit_design if kept.all() else self.unit_design[:, kept]
         squares = row_forms(design, inverse(information[kept][:, kept]))
-        return unit * self.counts.subject_mean * squares
+        return self.problem.cells.unit_weight * self.counts.subject_mean * squares
 
     def _leaves_no_degrees(self, leverage: Array) -> bool:
         cells = self.problem.cells

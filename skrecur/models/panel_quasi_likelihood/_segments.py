@@ -95,13 +95,15 @@ class Segments:
 
     def expand(self, design: Array, segment: Array) -> Array:
         """Expand the design to rows × parameters. Each row must lie in one segment."""
+        if len(self) == 1:
+            return with_intercept(design)
         if isinstance(design, Factored):
             rows, size = with_intercept(design), len(self.source)
             parts = (
                 scale_rows(segment == index, rows) @ indicators(slots, size).toarray()
                 for index, slots in enumerate(self.slots)
             )
-            return reduce(operator.add, parts) if len(self) > 1 else rows
+            return reduce(operator.add, parts)
         result = np.zeros((len(design), len(self.source)))
         np.put_along_axis(result, self.slots[segment], with_intercept(design), axis=1)
         return result
