@@ -217,10 +217,18 @@ def among(distinct: Array, wanted: Codes, loosely: bool = False) -> Array:
     return found
 
 
+def is_only_a_flag(values: pd.Series) -> bool:
+    """Whether a column's only value means yes."""
+    if has_more_values(values, 10):
+        return False
+    filled = np.asarray(values[~is_blank(values)].unique(), dtype=object)
+    return len(filled) == 1 and bool(among(filled, 1).all())
+
+
 def require_more_than_a_flag(name: Hashable, values: pd.Series) -> None:
     """Refuse a column that holds only yes and empty cells, since those may mean no."""
-    filled = np.asarray(values[~is_blank(values)].unique(), dtype=object)
-    if len(filled) == 1 and among(filled, 1).all():
+    if is_only_a_flag(values):
+        filled = np.asarray(values[~is_blank(values)].iloc[:1], dtype=object)
         raise ValueError(
             f"Column {name!r} holds only {listing(filled)} and missing values. If an empty cell "
             "means no, write that in, as N or 0."

@@ -14,10 +14,11 @@ from skrecur._inference.rates.proportional_rates import estimable
 from skrecur._inference.rates.steps import Steps
 from skrecur._inference.solver import SolverOptions, newton
 from skrecur._utils import grouped
-from skrecur._utils.messages import check_choice
-from skrecur._utils.notes import noting
+from skrecur._utils.messages import check_choice, listing
+from skrecur._utils.notes import noting, warn
 from skrecur.distributed._columns import coding_of, example_frame
 from skrecur.distributed._equations import Parts, Plan, SummedLikelihood, coded
+from skrecur.distributed._reading import Reading, as_part_of, can_be_read_again
 from skrecur.distributed._result import SummedRates, record_of
 from skrecur.distributed._survey import (
     Request,
@@ -30,6 +31,7 @@ from skrecur.distributed._survey import (
 from skrecur.distributed._tasks import Scheduler, scheduler
 from skrecur.events._describe import arm_column
 from skrecur.events._times import snap
+from skrecur.events.reading._whole_table import counts_of_whole, is_settled
 from skrecur.models._base.coding import Coding
 from skrecur.models._base.coefficients import Coefficients
 from skrecur.models._base.encoding import name_rows, read_covariates
@@ -140,18 +142,46 @@ def _fitted(model: Any, request: Request, given: list[Any], tasks: Scheduler) ->
 
 
 def _surveyed(request: Request, given: list[Any], tasks: Scheduler) -> tuple[Survey, list[Any]]:
-    """Read every part once. Give what they have together, and those that have rows to fit."""
+    """Read the parts. Give what they have together, and those that have rows to fit."""
     if not given:
         raise ValueError("There are no parts. Make them with distributed.partition.")
-    read, shared = tasks.dask.delayed(surveyed), tasks.share(request)
-    lazy = [read(number, part, shared, tasks.folder) for number, part in enumerate(given)]
-    parts = tasks.keep("Reading the parts", lazy)
+    parts = _read_alike(request, given, tasks)
     survey = tasks.total("Gathering the levels and times", attrgetter("survey"), parts)
     survey.notes.give()
     if not len(survey.times):
         raise ValueError(NO_EVENTS)
     check_subjects(tasks, parts, survey.subjects)
     return survey, [parts[number] for number in tasks.total("Listing them", _if_used, parts)]
+
+
+def _read_alike(request: Request, given: list[Any], tasks: Scheduler) -> list[Any]:
+    """Read every part by itself; and again, any that the whole table would read otherwise."""
+    read, shared = tasks.dask.delayed(surveyed), tasks.share(request)
+    parts: list[Any] = [None] * len(given)
+    due, whole, job = list(range(len(given))), tasks.share({}), "Reading the parts"
+    while due:
+        lazy = [read(k, as_part_of(given[k], k, whole), shared, tasks.folder) for k in due]
+        for number, part in zip(due, tasks.keep(job, lazy), strict=True):
+            parts[number] = part
+        readings = tasks.total("Comparing them", _reading, parts)
+        counts = counts_of_whole(reading.asked for reading in readings)
+        unsettled = [k for k, own in enumerate(readings) if not is_settled(own.asked, counts)]
+        due = [number for number in unsettled if can_be_read_again(given[number])]
+        whole, job = tasks.share(counts), "Reading some parts again"
+    if failed := [reading for reading in readings if reading.error]:
+        # A part that stopped early has shown too little, which can be why another failed.
+        raise ValueError(min(failed, key=lambda reading: len(reading.asked)).error)
+    if unsettled:
+        warn(
+            f"Parts {listing(unsettled)} were computed before the fit, and differ from the rest in "
+            "their status codes or their dates. The whole table might be read in another way. To "
+            "be sure, persist the frames in place of the parts."
+        )
+    return parts
+
+
+def _reading(part: Surveyed) -> list[Reading]:
+    return [part.reading._replace(notes=[])]
 
 
 def _if_used(part: Surveyed) -> list[int]:

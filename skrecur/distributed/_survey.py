@@ -13,7 +13,7 @@ from skrecur._utils.notes import listening
 from skrecur._utils.typing import Array, Columns
 from skrecur.distributed._columns import Column
 from skrecur.distributed._notes import PartNotes
-from skrecur.distributed._partition import NOTES, REFERENCE, WHOLE_DAYS, whole_days_of
+from skrecur.distributed._reading import Reading
 from skrecur.distributed._tasks import Kept, Scheduler, hashed, in_part
 from skrecur.events._array import Histories, check_event_array
 from skrecur.events._describe import Tally
@@ -75,9 +75,9 @@ class Survey:
         notes, whole_days = self.notes + other.notes, self.whole_days | other.whole_days
         if len(dict(whole_days)) < len(whole_days):
             raise ValueError(
-                "Only some parts have events with a time of day, so only they would let an end "
-                "that is a plain date take in that whole day. Give such ends a time, as 23:59:59; "
-                "or cut the times of events to dates, with dt.normalize()."
+                "Only some parts have events with a time of day, so only they let an end that is "
+                "a plain date take in that whole day. Give fit the parts of distributed.partition, "
+                "without computing them first; or give such ends a time, as 23:59:59."
             )
         if not (self.rows and other.rows):
             return replace(self if self.rows else other, notes=notes, whole_days=whole_days)
@@ -119,6 +119,7 @@ class Surveyed:
     """One part after the first pass. It keeps no rows if it has none to fit."""
 
     number: int
+    reading: Reading
     survey: Survey
     rows: Kept[Rows] | None = None
     hashes: Kept[Array] | None = None
@@ -130,18 +131,19 @@ def surveyed(number: int, part: Any, request: Request, folder: str | None) -> Su
         raise ValueError(f"Part {number} must be a pair (X, y), as distributed.partition gives.")
     X, y = part
     with in_part(number, list):
-        if not len(check_event_array(y)):
-            return Surveyed(number, Survey())
-    attrs = getattr(X, "attrs", {})
+        reading, rows = Reading.of(X, check_event_array(y)), None
     with in_part(number, lambda: pd.unique(y["subject"]).tolist()), listening() as notes:
-        rows = _rows(pd.DataFrame(index=range(len(y))) if X is None else X, y, request)
-        survey = Survey() if rows is None else _survey(rows, request, attrs.get(REFERENCE, {}))
-    given = PartNotes.of(number, [*attrs.get(NOTES, []), *notes])
-    survey = replace(survey, notes=given, whole_days=attrs.get(WHOLE_DAYS) or whole_days_of(y))
+        if len(y):
+            rows = _rows(pd.DataFrame(index=range(len(y))) if X is None else X, y, request)
+        survey = Survey() if rows is None else _survey(rows, request, reading.reference)
+    given = (
+        PartNotes.of(number, [*reading.notes, *notes]) if reading.asked or len(y) else PartNotes()
+    )
+    survey = replace(survey, notes=given, whole_days=reading.whole_days)
     if rows is None:
-        return Surveyed(number, survey)
+        return Surveyed(number, reading, survey)
     hashes = np.sort(hashed(pd.Series(rows.flat.labels)))
-    return Surveyed(number, survey, Kept(rows, folder), Kept(hashes, folder))
+    return Surveyed(number, reading, survey, Kept(rows, folder), Kept(hashes, folder))
 
 
 def _rows(X: Any, y: Array, request: Request) -> Rows | None:

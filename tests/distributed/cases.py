@@ -1,7 +1,10 @@
 """A simulated registry with everything that a distributed fit takes, and a comparison of fits."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 from skrecur._utils.notes import listening
@@ -33,6 +36,14 @@ def registry(size=300, sites=4, seed=0):
     frame = frame.assign(start=stop - length, stop=stop, dose=rng.integers(3, size=len(who)) + 1e6)
     event = (rng.random(len(who)) < rng.beta(3, 2, size)[who]).astype(int)
     return frame.assign(event=event, died=(last & (event == 0) & (who % 4 == 0)).astype(int))
+
+
+def cut(frame, subjects):
+    """A Dask frame with partitions that end after these numbers of subjects."""
+    dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
+    place = pd.factorize(frame["id"])[0]
+    pieces = [frame[(place >= a) & (place < b)] for a, b in pairwise([0, *subjects, len(frame)])]
+    return dd.from_delayed([dask.delayed(piece) for piece in pieces], frame[:0])
 
 
 def assert_same(ours, theirs, X, y):

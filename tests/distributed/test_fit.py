@@ -3,7 +3,6 @@
 import pickle
 import tempfile
 import weakref
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from skrecur.distributed import _survey
 from skrecur.effects import adjusted_means
 from skrecur.events import from_event_log, from_intervals, from_tables, from_times, to_panels
 from skrecur.prediction import forecast
-from tests.distributed.cases import COVARIATES, OPTIONS, ROLES, assert_same, registry
+from tests.distributed.cases import COVARIATES, OPTIONS, ROLES, assert_same, cut, registry
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -36,13 +35,6 @@ def in_parts(estimator, table, shuffle=True, **options):
     parts = distributed.partition(from_intervals, table, shuffle=shuffle, **OPTIONS | options)
     with listening():
         return distributed.fit(clone(estimator), parts, sample_weight="weight")
-
-
-def cut(frame, subjects):
-    """A Dask frame with partitions that end after these numbers of subjects."""
-    place = pd.factorize(frame["id"])[0]
-    pieces = [frame[(place >= a) & (place < b)] for a, b in pairwise([0, *subjects, len(frame)])]
-    return dd.from_delayed([dask.delayed(piece) for piece in pieces], frame[:0])
 
 
 @pytest.mark.parametrize("strata", [None, "site", ["sex", "site"]])
@@ -185,10 +177,8 @@ def test_data_that_it_cannot_take(monkeypatch):
     for pattern, parts in refused.items():
         with pytest.raises(ValueError, match=pattern):
             distributed.fit(AndersenGillRate(), parts)
-    with pytest.raises(ValueError, match="which a shuffle loses"):
-        distributed.partition(
-            from_event_log, cut(frame, []), subject="id", time="stop", scale="gap"
-        )
+    with pytest.raises(ValueError, match="Say first_day=1"):
+        distributed.partition(from_intervals, cut(frame, []), **ROLES, at_entry="count")
     monkeypatch.setattr(_survey, "MOST_TIMES", 50)
     with pytest.raises(ValueError, match=r"at most 50 distinct event times.* Round the times"):
         distributed.fit(AndersenGillRate(), [(X, y)])
@@ -234,26 +224,6 @@ def test_it_holds_one_part_at_a_time_leaves_no_file_and_shows_progress(tmp_path,
     assert model.n_subjects_ == 600 and len(most) == 12 and max(most) <= 2
     assert not list(tmp_path.iterdir())
     assert (bars[0].desc, bars[0].n, bars[0].total) == ("Reading the parts", 12, 12)
-
-
-def test_parts_may_not_disagree_on_whether_a_last_day_is_whole():
-    day = pd.Timestamp("2024-03-01")
-    log = pd.DataFrame({"id": range(8), "in": day, "out": day + pd.Timedelta(days=3)})
-    log["at"] = day + pd.to_timedelta([30, 50, 60, 26, None, None, 24, None], "h")
-    options = {"subject": "id", "time": "at", "follow_up": "out", "origin": "in"}
-
-    def fitted(frame):
-        parts = distributed.partition(from_event_log, cut(frame, [4]), shuffle=False, **options)
-        return distributed.fit(MeanCumulativeFunction(), parts)
-
-    with pytest.raises(ValueError, match="Only some parts have events with a time of day"):
-        fitted(log)
-    for mended in (
-        log.assign(out=log["out"] + pd.Timedelta("23:59:59")),
-        log.assign(at=log["at"].dt.normalize()),
-    ):
-        whole = MeanCumulativeFunction().fit(*from_event_log(mended, **options))
-        assert fitted(mended).time_at_risk_ == pytest.approx(whole.time_at_risk_)
 
 
 def test_dates_as_strata_a_rare_kind_of_event_and_categories_in_other_orders():

@@ -11,6 +11,7 @@ from skrecur._utils.notes import TableWarning, warn
 from skrecur._utils.typing import Array
 from skrecur.events._account import attach
 from skrecur.events.reading._source import Table
+from skrecur.events.reading._whole_table import anywhere, decided
 
 
 def arrange(table: Table, y: Array, source: Array) -> tuple[pd.DataFrame, Array]:
@@ -54,12 +55,16 @@ def _in_order(table: Table, y: Array, source: Array) -> tuple[pd.DataFrame, Arra
 
 
 def _complete_subjects(table: Table, X: pd.DataFrame, source: Array) -> Array:
-    blank = {name: mask for name, values in X.items() if (mask := frames.is_blank(values)).any()}
-    complete = np.ones(len(table.labels), dtype=bool)
-    for name, mask in blank.items():
-        frames.require_more_than_a_flag(name, X[name])
-        complete[table.subject[source[mask]]] = False
-    if not complete.any():
+    blank, complete = [], np.ones(len(table.labels), dtype=bool)
+    for name, values in X.items():
+        mask = frames.is_blank(values)
+        seen = {"empty": mask.any(), "more": not (mask.all() or frames.is_only_a_flag(values))}
+        if decided(("flag", name), seen, lambda seen: seen["empty"] > 0 and not seen["more"]):
+            frames.require_more_than_a_flag(name, values)
+        if mask.any():
+            blank.append(name)
+            complete[table.subject[source[mask]]] = False
+    if not anywhere("complete subjects", complete.any()):
         raise ValueError(f"Every subject lacks one of {listing(blank)}. Use fewer covariates.")
     if blank:
         for part in (table, table.events):
@@ -72,8 +77,10 @@ def _complete_subjects(table: Table, X: pd.DataFrame, source: Array) -> Array:
     return complete
 
 
-def with_reference(X: pd.DataFrame, name: Hashable, level: Hashable) -> pd.Categorical:
-    """A column as categories, with one level first."""
+def with_reference(
+    X: pd.DataFrame, name: Hashable, level: Hashable, may_lack: bool = False
+) -> pd.Categorical:
+    """A column as categories, with one level first. A part of a table `may_lack` that level."""
     if name not in X.columns:
         raise ValueError(
             f"reference= names {name!r}, which is not a covariate. Add it to covariates=."
@@ -85,7 +92,7 @@ def with_reference(X: pd.DataFrame, name: Hashable, level: Hashable) -> pd.Categ
     if is_whole and np.abs(labels).max(initial=0) < 2**63:
         labels = labels.astype(np.int64)
     first = frames.among(labels, [level])
-    if first.sum() != 1:
+    if first.sum() != 1 and not may_lack:
         raise ValueError(
             f"reference= asks for {level!r} in column {name!r}. Choose one of its values: "
             f"{listing(labels, 20)}."

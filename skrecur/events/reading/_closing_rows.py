@@ -16,6 +16,7 @@ from skrecur.events.reading._log_rows import LogRows
 from skrecur.events.reading._parsing import Times
 from skrecur.events.reading._placing import check_first_day, place
 from skrecur.events.reading._traps import layout_traps, status_traps, subject_traps
+from skrecur.events.reading._whole_table import anywhere, decided
 
 
 def with_closing_rows(rows: LogRows) -> tuple[pd.DataFrame, Array]:
@@ -53,8 +54,9 @@ def _ends(rows: LogRows, closing: Array, advice: str) -> Times:
     if options.ends_at_event and rows.status is None:
         # Counts of 0 along the way do not close a test that stops at a failure.
         end[~rows.subjects_of(rows.is_last & closing)] = -np.inf
+    is_backwards = _seems_backwards(rows, closing)
     if (time > end[table.subject]).any() or np.isinf(end).any():
-        _check_closing_rows(rows, closing, end[table.subject], advice)
+        _check_closing_rows(rows, closing, end[table.subject], advice, is_backwards)
     line, last = table.first_lines.copy(), np.flatnonzero(closing & (time == end[table.subject]))
     line[table.subject[last]] = last
     dates = rows.times.take(line).dates
@@ -62,12 +64,21 @@ def _ends(rows: LogRows, closing: Array, advice: str) -> Times:
     return Times(np.where(is_open, np.nan, end), None if dates is None else dates.mask(is_open))
 
 
-def _check_closing_rows(rows: LogRows, closing: Array, end: Array, advice: str) -> None:
+def _seems_backwards(rows: LogRows, closing: Array) -> bool:
+    """Whether each subject has one event, on its last row, and some have other rows."""
+    is_event = rows.is_timed & ~closing
+    once = (np.bincount(rows.table.subject, is_event) == 1).all() and rows.is_last[is_event].all()
+    seen = {"otherwise": not once, "closing": closing.any()}
+    return decided("last rows", seen, lambda seen: seen["closing"] > 0 and not seen["otherwise"])
+
+
+def _check_closing_rows(
+    rows: LogRows, closing: Array, end: Array, advice: str, is_backwards: bool
+) -> None:
     """Refuse a log without closing rows, and first suspect a status that was read backwards."""
     table, options, event = rows.table, rows.table.options, rows.status
     is_flag = event is not None and options.event_value is None and options.censor_value is None
-    once = (np.bincount(table.subject, rows.is_timed & ~closing) == 1).all()
-    if is_flag and once and rows.is_last[rows.is_timed & ~closing].all() and closing.any():
+    if is_flag and is_backwards:
         table.refuse(
             rows.times.value > end,
             "There is no closing row, or an event comes after the end of follow-up",
@@ -136,7 +147,7 @@ def _line_by_line(rows: LogRows, closing: Array, follow: FollowUp) -> Assembly:
 def in_windows(rows: LogRows) -> FollowUp:
     """Pair each subject's opening rows with its closing rows, in order of time."""
     table, time, size = rows.table, rows.times.value, len(rows.table.labels)
-    if not rows.opens.any():
+    if not anywhere("windows", rows.opens.any()):
         raise ValueError(
             f"No row has {listing(as_list(table.options.entry_value))} in column {rows.status!r}, "
             "which entry_value= asks for. Name the code that opens a window."

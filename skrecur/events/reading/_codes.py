@@ -10,20 +10,40 @@ from skrecur._utils.messages import listing
 from skrecur._utils.typing import Array, Codes
 from skrecur.events._ledger import Code
 from skrecur.events.reading._source import Table
+from skrecur.events.reading._whole_table import decided
+
+# A column with more is a measurement or an id, whose parts need not list each other's values.
+_MOST_CODES = 1000
 
 
 class CodeColumn:
-    """A column's distinct values at some lines, of which the last is "" if any cell is empty."""
+    """A column's distinct values at some lines, of which the last is "" if any cell is empty.
 
-    def __init__(self, table: Table, name: Hashable, lines: Array | slice = slice(None)) -> None:
+    What a code `is_read_as` depends on the other codes, so a part of a table then lists them all.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        name: Hashable,
+        lines: Array | slice = slice(None),
+        is_read_as: str | None = None,
+    ) -> None:
         self.table, self.name, self.subject = table, name, table.subject[lines]
         values = table.column(name)
         values = values if len(self.subject) == len(values) else values.iloc[lines]
         if (blank := is_blank(values)).any():
             values = values.astype(object).mask(blank)
         self.of_line, distinct = encode(values)
-        self.distinct = np.asarray(distinct, dtype=object)
-        if blank.any():
+        distinct, has_blank = np.asarray(distinct, dtype=object), bool(blank.any())
+        if is_read_as is not None:
+            own = dict.fromkeys(distinct[:_MOST_CODES].tolist(), 1) | {"": has_blank}
+            every = decided((is_read_as, name), own, frozenset)
+            others = sorted(every.difference(distinct.tolist(), [""]), key=str)
+            distinct = np.append(distinct, np.fromiter(others, dtype=object, count=len(others)))
+            has_blank = "" in every
+        self.distinct = distinct
+        if has_blank:
             self.distinct = np.append(self.distinct, "")
             self.of_line = np.where(blank, len(distinct), self.of_line)
         self.empty = np.arange(len(self.distinct)) == len(distinct)
@@ -51,7 +71,8 @@ class CodeColumn:
     def record(self, meanings: dict[str, Array], otherwise: str) -> None:
         """Enter each code in the account, with the first meaning that marks it."""
         meaning = np.select(list(meanings.values()), list(meanings), otherwise).tolist()
-        rows, order = np.bincount(self.of_line).tolist(), list(range(len(self.distinct)))
+        counts = np.bincount(self.of_line)
+        rows, order = counts.tolist(), np.flatnonzero(counts).tolist()
         order.sort(key=lambda index: -rows[index])
         with suppress(TypeError):
             order = sorted(order, key=self.distinct.__getitem__) if len(order) <= 12 else order

@@ -28,7 +28,7 @@ def read_terminal(table: Table, status: Hashable | None = None, takes_dates: boo
             f"Column {name!r} holds dates, and terminal= takes a flag here. Make a column that is "
             "1 where follow-up ended by death, and 0 elsewhere."
         )
-    codes = CodeColumn(table, name)
+    codes = CodeColumn(table, name, is_read_as="death")
     flagged = codes.marks(1 if value is None else value)
     if (~flagged).sum() > 1 or (value is None and not codes.empty.any()):
         codes.require_explained(

@@ -12,6 +12,7 @@ from skrecur.events._spans import Spans, starts_afresh
 from skrecur.events.reading._assemble import Assembly
 from skrecur.events.reading._log import Log
 from skrecur.events.reading._traps import time_traps
+from skrecur.events.reading._whole_table import Counts, decided
 
 
 def read_resumptions(log: Log, episode_end: Hashable | None, washout: float) -> Array | None:
@@ -28,10 +29,16 @@ def read_resumptions(log: Log, episode_end: Hashable | None, washout: float) -> 
         return events.times.value + washout
     ends = table.ends(episode_end, events.lines)
     is_date = ends.at_midnight()
-    is_whole = log.times.has_clock() and 2 * is_date.sum() > (~np.isnan(ends.value)).sum()
+    seen = {"clock": log.times.has_clock(), "at midnight": is_date.sum()}
+    is_whole = decided("episodes", seen | {"ends": (~np.isnan(ends.value)).sum()}, _whole_days)
     if is_date.any():
-        table.ledger.whole_days["episode"] = bool(is_whole)
+        table.ledger.whole_days["episode"] = is_whole
     return ends.value + table.options.day * (is_date & is_whole) + washout
+
+
+def _whole_days(seen: Counts) -> bool:
+    """Whether episodes begin at a time of day, and mostly end on a plain date."""
+    return seen["clock"] > 0 and 2 * seen["at midnight"] > seen["ends"]
 
 
 def merge_episodes(

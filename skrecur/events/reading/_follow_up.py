@@ -16,6 +16,7 @@ from skrecur.events.reading._log import Log
 from skrecur.events.reading._parsing import Times
 from skrecur.events.reading._placing import Bounds
 from skrecur.events.reading._source import Table
+from skrecur.events.reading._whole_table import Counts, decided
 
 _AFTER_END = "after the end of follow-up"
 
@@ -41,6 +42,13 @@ def given_ends(table: Table, follow_up: Hashable | None) -> Times:
         )
         table.suspect_codes("follow_up", follow_up, value, np.arange(len(table)), remedy)
     return ends
+
+
+def _whole_days(seen: Counts) -> tuple[bool, bool]:
+    """Whether events have times of day; and whether ends at midnight are then only dates."""
+    # Among ends that have times of day, a few may really be at midnight.
+    are_dates = seen["later that day"] > 0 or 2 * seen["at midnight"] > seen["ends"]
+    return seen["clock"] > 0, seen["clock"] > 0 and are_dates
 
 
 class FollowUp:
@@ -83,8 +91,8 @@ class FollowUp:
         self.table, self.lines, self.subject = table, lines, table.subject[lines]
         self._size, self._day = len(table.labels), table.options.day
         dated, cut_off = _deaths.death_dates(table), table.cut_off()
-        self._has_clock = log.has_clock or any(t and t.has_clock() for t in (log.times, dated))
-        self.by_date = self._only_dates(stop, log)
+        has_clock = log.has_clock or any(t and t.has_clock() for t in (log.times, dated))
+        self._has_clock, self.by_date = self._only_dates(stop, log, has_clock)
         for kind, times in {"follow-up": stop, "death": dated, "cut-off": cut_off}.items():
             if times is not None and times.at_midnight().any():
                 is_whole = self.by_date.any() if times is stop else self._has_clock
@@ -123,15 +131,17 @@ class FollowUp:
             self.stop if len(self.stop) == self._size else self.stop[grouped.closes(self.subject)]
         )
 
-    def _only_dates(self, stop: Times, log: Log) -> Array:
-        """Mark the ends that are dates without a time, where events or deaths have one."""
-        if not self._has_clock or not (is_date := stop.at_midnight()).any():
-            return np.zeros(len(self.lines), dtype=bool)
-        # Among ends that have times of day, a few may really be at midnight.
-        last = grouped.largest(self.subject[is_date], stop.value[is_date], self._size)
-        later = log.times.value - last[log.subject]
-        shown = ((later > 0) & (later < self._day)).any()
-        return is_date & (shown or 2 * is_date.sum() > (~np.isnan(stop.value)).sum())
+    def _only_dates(self, stop: Times, log: Log, has_clock: bool) -> tuple[bool, Array]:
+        """Whether events or deaths have a time of day; and if so, the ends that are only dates."""
+        is_date = stop.at_midnight()
+        seen = {"clock": has_clock, "at midnight": is_date.sum()}
+        seen["ends"] = (~np.isnan(stop.value)).sum()
+        if has_clock and is_date.any():
+            last = grouped.largest(self.subject[is_date], stop.value[is_date], self._size)
+            later = log.times.value - last[log.subject]
+            seen["later that day"] = ((later > 0) & (later < self._day)).any()
+        has_clock, are_dates = decided("last days", seen, _whole_days)
+        return has_clock, is_date & are_dates
 
     def _through_day(self, times: Times) -> Array:
         return times.value + self._day * times.at_midnight() if self._has_clock else times.value

@@ -24,6 +24,7 @@ from skrecur.events.reading._status import (
     wanted_lines,
 )
 from skrecur.events.reading._traps import ending_traps, layout_traps
+from skrecur.events.reading._whole_table import Counts, decided
 
 _INSTRUMENT = "redcap_repeat_instrument"
 
@@ -182,11 +183,9 @@ def _subjects_own_rows(table: Table, is_timed: Array) -> Array:
 
 def _check_undated(table: Table, name: Hashable, undated: Array) -> None:
     """Refuse rows without a time, unless each is the row that stands for its subject."""
-    if not undated.any():
-        return
     rows, blanks = np.bincount(table.subject), np.bincount(table.subject, undated)
-    # Some logs open every subject with such a row. Three subjects show that to be no accident.
-    if not table.options.fill and (blanks == 1).all() and (rows > 1).sum() >= 3:
+    seen = {"without one": (blanks != 1).sum(), "with others": (rows > 1).sum()}
+    if decided("undated rows", seen, _open_each_subject) and not table.options.fill:
         return
     if not (undated := undated & (rows > 1)[table.subject]).any():
         return
@@ -201,6 +200,11 @@ def _check_undated(table: Table, name: Hashable, undated: Array) -> None:
     table.ledger.leave_out(undated, "no time")
     size, names = counted(undated.sum(), "row"), table.named(table.subject[undated])
     table.omit(f"Left out {size} without a time, of {names}.")
+
+
+def _open_each_subject(seen: Counts) -> bool:
+    """Some logs open every subject with an undated row. Three show that to be no accident."""
+    return not seen["without one"] and seen["with others"] >= 3
 
 
 def _doubt_bare_rows(table: Table, name: Hashable, is_timed: Array, bare: Array) -> None:

@@ -24,6 +24,7 @@ from skrecur.events.reading._parsing import (
     unit_length,
     written_as_dates,
 )
+from skrecur.events.reading._whole_table import anywhere
 
 _SPANS = "If a subject has a row for each span of enrolment, say spans=True. "
 
@@ -182,7 +183,8 @@ class Table(ColumnReader):
     def _origin_has_days(self) -> bool:
         """Whether the origins are exact to the day, so that a year and month is not a full date."""
         origin = self._origin
-        return origin is not None and origin.dtype.kind == "M" and bool((origin.dt.day > 1).any())
+        is_dated = origin is not None and origin.dtype.kind == "M"
+        return anywhere("origins", origin is not None and is_dated and (origin.dt.day > 1).any())
 
     def snap(self, *times: Array) -> list[Array]:
         """Remove rounding errors from times that were read from this table or from its events."""

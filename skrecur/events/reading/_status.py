@@ -79,7 +79,7 @@ def read_statuses(
     if name == table.options.amount:
         found[0, lines] = status_from_amounts(table, np.arange(len(table))[lines])
         return Statuses(*found)
-    codes, options, time = CodeColumn(table, name, lines), table.options, time[lines]
+    codes, options, time = CodeColumn(table, name, lines, "status"), table.options, time[lines]
     event, death, opening, _, rest = _meanings(codes)
     # Once the event codes are known, a single other code, or an empty cell, means "no event".
     named = options.event_value is not None or rest[codes.empty].any()
@@ -113,7 +113,7 @@ def read_kinds(table: Table, name: Hashable, wanted: Array) -> tuple[Array, Arra
 
     Every code of a `wanted` line must be explained, since one that is no event ends follow-up.
     """
-    codes = CodeColumn(table, name)
+    codes = CodeColumn(table, name, is_read_as="status")
     event, death, _, censor, rest = _meanings(codes)
     if (unexplained := rest & (np.bincount(codes.of_line, wanted, len(rest)) > 0)).any():
         table.refuse(

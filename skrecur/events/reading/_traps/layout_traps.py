@@ -31,7 +31,7 @@ _SAY_GAP = "If each time runs from the subject's previous row, say scale='gap'. 
 def _whole_numbers(codes: CodeColumn) -> Array | None:
     """The codes as numbers, if they could be counts and are more than a flag."""
     numbers = np.where(codes.empty, 0, parse_numbers(pd.Series(codes.distinct)))
-    are_counts = len(numbers) and (numbers >= 0).all() and (numbers % 1 == 0).all()
+    are_counts = len(codes.of_line) and (numbers >= 0).all() and (numbers % 1 == 0).all()
     return numbers if are_counts and numbers.max() > 1 else None
 
 
