@@ -11,6 +11,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,6 +20,7 @@ from skrecur._utils import formula_code, formulas, frames
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import warn
 from skrecur._utils.typing import Array, Columns, Covariates
+from skrecur.models._base import sparse_columns
 from skrecur.models._base.encoding import (
     Encoder,
     Levels,
@@ -83,6 +85,9 @@ class Formula(TransformerMixin, BaseEstimator):
         Columns to hand on as they are, such as the model's strata.
     handle_unknown : {"error", "warn"}, default="error"
         What a level that `fit` did not see gives: an error, or a warning and the first level.
+    sparse_output : bool, default=False
+        Whether the dummies of a term with many levels have pandas' sparse type. That saves time
+        and memory before a skrecur model. Many of scikit-learn's steps would make them dense again.
 
     Attributes
     ----------
@@ -111,13 +116,21 @@ class Formula(TransformerMixin, BaseEstimator):
 
     # Maps the rewritten code of each factor to what the user wrote.
     _labels: Mapping[str, str] = MappingProxyType({})
+    # For a formula that was pickled without it.
+    sparse_output = False
 
     def __init__(
-        self, formula: str, *, passthrough: Columns | None = None, handle_unknown: str = "error"
+        self,
+        formula: str,
+        *,
+        passthrough: Columns | None = None,
+        handle_unknown: str = "error",
+        sparse_output: bool = False,
     ) -> None:
         self.formula = formula
         self.passthrough = passthrough
         self.handle_unknown = handle_unknown
+        self.sparse_output = sparse_output
 
     def fit(self, X: Covariates, y: object = None) -> Self:
         """Learn the levels and the constants of the transforms.
@@ -286,7 +299,8 @@ class Formula(TransformerMixin, BaseEstimator):
                 parsed = formulaic.Formula(text)
                 if not isinstance(parsed, formulaic.SimpleFormula):
                     raise ValueError("Give only the terms, without '~' or '|': y holds the events.")
-                spec = formulaic.ModelSpec(formula=parsed, na_action="ignore", output="numpy")
+                output = "sparse" if self.sparse_output else "numpy"
+                spec = formulaic.ModelSpec(formula=parsed, na_action="ignore", output=output)
             with np.errstate(all="ignore"):
                 return spec.get_model_matrix(data, context=self._context())
         except (FormulaicError, SyntaxError, TypeError) as error:
@@ -299,14 +313,21 @@ class Formula(TransformerMixin, BaseEstimator):
 
     def _finish(self, matrix: formulaic.ModelMatrix, frame: pd.DataFrame) -> pd.DataFrame:
         is_term = np.array(self._spec.column_names) != "Intercept"
-        values = np.asarray(matrix, dtype=float)[:, is_term]
+        if self._spec.output == "sparse":
+            values = sparse.coo_array(matrix.tocsc()[:, is_term], dtype=float)
+            result = sparse_columns.as_frame(values)
+            rows, columns = (place[~np.isfinite(values.data)] for place in values.coords)
+        else:
+            values = np.asarray(matrix, dtype=float)[:, is_term]
+            result = pd.DataFrame(values, copy=False)
+            rows, columns = np.divmod(np.flatnonzero(~np.isfinite(values)), max(is_term.sum(), 1))
         names = self.get_feature_names_out()
-        if (bad := ~np.isfinite(values)).any():
+        if len(rows):
             raise ValueError(
-                f"The formula's {names[bad.any(axis=0).argmax()]!r} is not finite for "
-                f"{name_rows(bad.any(axis=1))}. For the log of a count, write log(1 + x)."
+                f"The formula's {names[columns.min()]!r} is not finite for "
+                f"{name_rows(np.bincount(rows))}. For the log of a count, write log(1 + x)."
             )
-        result = pd.DataFrame(values, index=frame.index, columns=names[: values.shape[1]])
+        result.index, result.columns = frame.index, names[: values.shape[1]]
         for position in self._passed:
             result[self._inputs[position]] = frame.iloc[:, position].array
         return result

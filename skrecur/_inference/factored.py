@@ -205,6 +205,12 @@ def product(tall: sparse.sparray, values: Array, factored: bool = False) -> Arra
     return cast(Array, Factored([(tall.tocsr(), values)]) if factored else tall @ values)
 
 
+def diagonal(first: Array, second: Array) -> Array:
+    """Two matrices corner to corner, as by `scipy.linalg.block_diag`."""
+    rows = sparse.eye_array(len(first) + len(second), format="csr")
+    return beside([product(rows[:, : len(first)], first), product(rows[:, len(first) :], second)])
+
+
 def _by_rows(matrix: Any) -> Any:
     return matrix.tocsr() if sparse.issparse(matrix) else matrix
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from skrecur._inference.factored import diagonal
 from skrecur._inference.linear import among_all, among_kept, scale_rows, with_intercept
 from skrecur._inference.mixed_poisson import LogLinearFit
 from skrecur._inference.saturation import check_saturation
@@ -139,7 +140,7 @@ class MixedPoissonLikelihood(DispersedModel[RegressionFit]):
             raise ValueError(
                 "model='joint' needs baseline counts: give baseline_count= in the constructor of y."
             )
-        coding, rows = Coding.learn(sample, sparse=period is None)
+        coding, rows = Coding.learn(sample, sparse=True)
         design, options = with_intercept(rows.design), solver_options(self.max_iter, self.tol)
         is_joint = self.model == "joint"
         shared = ~randomised_terms(sample.frame, coding.encoder, self.treatment, is_joint)
@@ -152,7 +153,7 @@ class MixedPoissonLikelihood(DispersedModel[RegressionFit]):
             weight = cells.weight[cells.leads]
             levels.append(np.log(weight @ period[0] / (weight @ period[1])))
             offset = np.append(offset, period[1] * np.exp(levels[1]))
-            means = block_diag(design, design[cells.leads][:, np.append(True, shared)])
+            means = diagonal(design, design[cells.leads][:, np.append(True, shared)])
             terms, cells = terms.then(_baseline_terms(coding, shared)), cells.with_extra(period[0])
 
         fit = LogLinearFit(cells, offset, means, None, **options)

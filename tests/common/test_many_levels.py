@@ -16,6 +16,7 @@ from skrecur.effects import adjusted_means
 from skrecur.events import from_intervals
 from skrecur.models._base import coding
 from skrecur.models._base.mean_model import fit_of
+from skrecur.preprocessing import Formula
 
 SITES = 25
 MODELS = {
@@ -30,6 +31,9 @@ MODELS = {
         intervals=10, correlation="exchangeable", interval_effects=True
     ),
     "logistic": skrecur.GEELogisticIntervals(intervals=10, correlation="ar1"),
+    "unstructured": skrecur.GEEPoissonCounts(intervals=10, correlation="unstructured"),
+    "changes within intervals": skrecur.GEEPoissonCounts(intervals=40),
+    "joint": skrecur.MixedPoissonLikelihood("joint", treatment="arm"),
 }
 
 
@@ -55,7 +59,8 @@ def registry(size=1000, eventless=False):
         "region": np.where(site[who] < 10, "east", "west"),
     }
     roles = {"subject": "id", "start": "start", "stop": "stop", "event": "event"}
-    X, y = from_intervals(frame.assign(**columns), **roles, covariates=list(columns))
+    frame = frame.assign(before=rng.poisson(rng.gamma(2, 1, size))[who], **columns)
+    X, y = from_intervals(frame, **roles, covariates=list(columns), baseline_count="before")
     return X, y, {"sample_weight": 1.0 + y["subject"] % 3, "cluster": y["subject"] // 2}
 
 
@@ -109,6 +114,63 @@ def test_a_fit_makes_nothing_of_subjects_by_levels(name, monkeypatch):
     X = X if name == "sites within strata" else X.drop(columns="region")
     with listening():
         assert np.isfinite(MODELS[name].fit(X, y, **fitting).covariance_[0, 0])
+
+
+def dummies(X, **options):
+    """The site's dummies, their products with the dose, and a column that is always 0."""
+    made = pd.get_dummies(X[["arm", "site"]], drop_first=True, **options)
+    slopes = made.filter(like="site").astype(float).mul(1e6 * (X["dose"] - 50), axis=0)
+    return pd.concat([made, slopes.add_suffix(":dose")], axis=1).assign(never=0)
+
+
+MADE = {
+    "flags": dummies,
+    "pandas": lambda X: dummies(X, sparse=True),
+    "numpy": lambda X: dummies(X).to_numpy(float),
+    "scipy": lambda X: sparse.coo_matrix(dummies(X).to_numpy(float)),
+    "formula": Formula("arm + site + site:center(dose)", sparse_output=True).fit_transform,
+}
+
+
+@pytest.mark.parametrize("form", MADE)
+@pytest.mark.parametrize("name", ["rates", "negative binomial"])
+def test_dummies_that_were_made_before_the_fit_are_sparse_too(name, form, monkeypatch):
+    X, y, fitting = registry()
+    X.loc[y["subject"] == 4, "site"] = "Z"
+    given, found = MADE[form](X), []
+    dense = given.toarray() if form == "scipy" else given
+    if isinstance(given, pd.DataFrame):
+        dense = pd.DataFrame({name: values.to_numpy(float) for name, values in given.items()})
+    for table, fewest in ((dense, np.inf), (given, 1)):
+        monkeypatch.setattr(coding, "_FEWEST_CELLS", fewest)
+        with listening() as notes:
+            model = MODELS[name].fit(table, y, **fitting)
+            found.append((model.summary()[["coef", "se"]][:20], model.predict(table), notes))
+    assert isinstance(fit_of(model).coefficients.parameters.solved.influences, Factored)
+    assert_allclose(found[1][0], found[0][0], rtol=1e-5, atol=1e-7)
+    assert_allclose(found[1][1], found[0][1], rtol=1e-5, atol=1e-7)
+    assert [note.text for note in found[1][2]] == [note.text for note in found[0][2]]
+    assert any("only one subject or cluster" in note.text for note in notes)
+
+
+@pytest.mark.parametrize("form", ["flags", "pandas"])
+def test_a_missing_value_among_sparse_dummies_is_named(form, monkeypatch):
+    X, y, _ = registry()
+    monkeypatch.setattr(coding, "_FEWEST_CELLS", 1)
+    X = MADE[form](X.assign(dose=X["dose"].mask(y["subject"] == 7)))
+    with pytest.raises(ValueError, match=r"'site_S1:dose' of X has missing .* subject 7\."):
+        skrecur.AndersenGillRate().fit(X, y)
+
+
+@pytest.mark.parametrize("text", ["site * arm + bs(dose, 3)", "arm + I(dose - dose.min() * 0)"])
+def test_a_formula_gives_the_same_columns_in_sparse_form(text):
+    X = registry()[0].set_index("sex", drop=False)
+    made = Formula(text, passthrough="sex", sparse_output=True).fit(X)
+    found, expected = made.transform(X), Formula(text, passthrough="sex").fit_transform(X)
+    pd.testing.assert_frame_equal(found.astype(expected.dtypes), expected)
+    assert ("site" in text) == any(isinstance(kind, pd.SparseDtype) for kind in found.dtypes)
+    with pytest.raises(ValueError, match=r"'log\(arm\)' is not finite for rows 0, "):
+        Formula("site + log(arm)", sparse_output=True).fit(X)
 
 
 def test_the_algebra_is_that_of_the_dense_matrix():

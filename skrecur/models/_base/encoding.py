@@ -17,10 +17,10 @@ from skrecur._utils.messages import listing
 from skrecur._utils.notes import warn
 from skrecur._utils.term_names import columns_of
 from skrecur._utils.typing import Array, Columns, Covariates
+from skrecur.models._base import sparse_columns
+from skrecur.models._base.sparse_columns import MANY_LEVELS
 from skrecur.models._base.text_columns import check_levels
 
-# With this many dummies, a column is quicker as a sparse matrix.
-MANY_LEVELS = 20
 # Names the subjects or the rows that a mask selects.
 Namer = Callable[[Array], str]
 
@@ -48,7 +48,8 @@ def read_covariates(estimator: BaseEstimator, X: Covariates, reset: bool) -> pd.
             estimator=estimator,
             input_name="X",
         )
-        frame = pd.DataFrame(values.toarray() if sparse.issparse(values) else values, copy=False)
+        is_sparse = sparse.issparse(values)
+        frame = sparse_columns.as_frame(values) if is_sparse else pd.DataFrame(values, copy=False)
     names = frame.columns.tolist()
     if reset:
         estimator.n_features_in_ = len(names)
@@ -128,6 +129,18 @@ def to_numbers(values: pd.Series, name: str) -> Array:
         ) from error
 
 
+def _sparse_numbers(values: pd.Series, name: str, namer: Namer) -> sparse.csc_array:
+    """A column that is mostly zeros, as a sparse matrix."""
+    if isinstance(values.dtype, pd.SparseDtype) and values.dtype.fill_value == 0:
+        rows, numbers = values.array.sp_index.indices, values.array.sp_values.astype(float)
+    else:
+        numbers = to_numbers(values, name)
+        numbers = numbers[rows := np.flatnonzero(numbers != 0)]
+    if not np.isfinite(numbers).all():
+        require_present(~np.isfinite(to_numbers(values, name)), values, name, namer)
+    return sparse.csc_array((numbers, rows, [0, len(rows)]), (len(values), 1))
+
+
 @dataclass(frozen=True)
 class Levels:
     """The values that some columns took together in training."""
@@ -185,6 +198,9 @@ class Encoder:
         The terms that each column of `X` gave.
     """
 
+    # The positions of numeric columns that are as sparse as the dummies of many levels.
+    _mostly_zero: frozenset[int] = frozenset()
+
     def __init__(self, frame: pd.DataFrame, set_aside: Sequence[int], namer: Namer) -> None:
         self._columns: list[tuple[int, str, Levels | None]] = []
         self.groups: dict[str, list[str]] = {}
@@ -203,6 +219,8 @@ class Encoder:
                 self.groups[name] = [f"{name}[{level}]" for level in coded]
             self._columns.append((position, name, levels))
         self.terms = [term for terms in self.groups.values() for term in terms]
+        numbers = [i for i, _, _ in self._columns if dtypes[i].kind in "biuf"]
+        self._mostly_zero = sparse_columns.mostly_zero(frame, numbers)
         self._all_numbers = not set_aside and all(
             frames.is_plain(dtype) and dtype.kind != "b" for dtype in dtypes
         )
@@ -214,7 +232,7 @@ class Encoder:
 
         If `factored`, the dummies of columns with many levels stay sparse, in a second product.
         """
-        if self._all_numbers:
+        if self._all_numbers and not factored:
             design = frame.to_numpy()
             if design.dtype.kind in "iuf" and np.isfinite(design).all():
                 return np.asfortranarray(design, dtype=float)
@@ -224,6 +242,9 @@ class Encoder:
         series = [values for _, values in frame.items()]
         for position, name, levels in self._columns:
             width = len(self.groups[name])
+            if factored and position in self._mostly_zero:
+                dummies.append(_sparse_numbers(series[position], name, namer))
+                continue
             if levels is None:
                 design[at] = to_numbers(series[position], name)
                 require_present(~np.isfinite(design[at]), series[position], name, namer)
@@ -237,20 +258,25 @@ class Encoder:
             at += width
         if not dummies:
             return design.T
-        place, tall = sparse.eye_array(len(apart), format="csr"), sparse.hstack(dummies, "csr")
+        place, tall = sparse.eye_array(len(apart), format="csr"), sparse.hstack(dummies).tocsr()
         return cast(Array, Factored([(design.T, place[~apart]), (tall, place[apart])]))
 
     @property
     def of_many_levels(self) -> Array:
-        """Marks the dummies of the columns that have many levels."""
+        """Marks the dummies of the columns that have many levels, and columns like them."""
         widths = [len(self.groups[name]) for _, name, _ in self._columns]
         is_categorical = np.array([levels is not None for _, _, levels in self._columns], bool)
-        return np.repeat(is_categorical & (np.array(widths) >= MANY_LEVELS), widths)
+        many = np.repeat(is_categorical & (np.array(widths) >= MANY_LEVELS), widths)
+        return many | self.marks(list(self._mostly_zero))
 
     def lone_levels(self, design: Array, cluster: Array) -> list[str]:
         """The categorical and two-valued columns with a level that only one cluster has."""
         head = np.asarray(design[:50])
         few_values = ((head == head.min(axis=0)) | (head == head.max(axis=0))).all(axis=0)
+        if isinstance(design, Factored):
+            few_values[self.of_many_levels] &= sparse_columns.may_be_lone(
+                design.products[1].tall, cluster
+            )
         lone, at = [], 0
         for _, name, levels in self._columns:
             width = len(self.groups[name])
@@ -298,11 +324,10 @@ class Scaling:
         share = weight / weight.sum()
         if isinstance(design, Factored):
             (numbers, place), (dummies, others) = design.products
-            part, level = cls.learn(numbers, weight), share @ dummies
-            spread = np.sqrt(level * (1 - level)) @ others
+            part, (spread, span) = cls.learn(numbers, weight), sparse_columns.spread(dummies, share)
             # Centring would fill the dummies in. The baseline, or the intercept, takes their means.
-            scale = part.scale @ place + spread
-            span = part.span @ place + np.ones(len(level)) @ others
+            scale = part.scale @ place + spread @ others
+            span = part.span @ place + span @ others
             return cls(part.centre @ place, np.where(scale > 0, scale, np.inf), span)
         low, high = design.min(axis=0), design.max(axis=0)
         centre = share @ design

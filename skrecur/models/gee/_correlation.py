@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skrecur._inference.factored import Factored, product
 from skrecur._inference.linear import scale_rows
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils import grouped
@@ -132,6 +133,8 @@ def _unstructured(layout: Layout, residual: Array, parameters: int) -> Working:
         roots.append(np.linalg.inv(np.linalg.cholesky(blocks)))
 
     def whiten(values: Array) -> Array:
+        if isinstance(values, Factored):
+            return product(_block_diagonal(layout, roots), values)
         columns = values.reshape(len(values), -1)
         result = np.empty_like(columns)
         for (index, _, which), root in zip(layout.patterns, roots, strict=True):
@@ -139,6 +142,18 @@ def _unstructured(layout: Layout, residual: Array, parameters: int) -> Working:
         return result.reshape(values.shape)
 
     return Working(np.where(needed | np.eye(len(pairs), dtype=bool), matrix, np.nan), whiten)
+
+
+def _block_diagonal(layout: Layout, roots: list[Array]) -> sparse.csr_array:
+    """Each unit's lower triangular block, from those of the patterns, as one sparse matrix."""
+    rows, columns, values = [], [], []
+    for (index, _, which), root in zip(layout.patterns, roots, strict=True):
+        down, across = np.tril_indices(index.shape[1])
+        rows.append(index[:, down].ravel())
+        columns.append(index[:, across].ravel())
+        values.append(root[:, down, across][which].ravel())
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.concatenate(values), places))
 
 
 _ESTIMATORS = {"exchangeable": _exchangeable, "ar1": _autoregressive, "unstructured": _unstructured}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skrecur._inference.factored import beside
+from skrecur._inference.linear import row_forms
 from skrecur._inference.sandwich import Clusters, unit_weight
 from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, refuse
@@ -63,7 +64,7 @@ def fit_intervals(
         raise ValueError(f"{size} intervals are too many for an effect each. Use longer ones.")
     if model.correlation == "unstructured" and size > _MOST_UNSTRUCTURED:
         raise ValueError(f"{size} intervals are too many for 'unstructured'. Use 'ar1'.")
-    coding, rows = Coding.learn(sample, sparse=model.correlation != "unstructured")
+    coding, rows = Coding.learn(sample, sparse=True)
     problem, clusters = _observations(sample, rows.design, intervals, effects, allow_changes)
     is_corrected = model.cov_type == "mancl-derouen"
     options = solver_options(model.max_iter, model.tol)
@@ -96,7 +97,7 @@ def _observations(
     new = grouped.opens(unit * len(intervals.edges) + position)
     inside = np.flatnonzero(~new)
     moves = inside[row[inside] != row[inside - 1]]
-    changes = moves[(design[row[moves]] != design[row[moves - 1]]).any(axis=1)]
+    changes = moves[row_forms(design[row[moves]] - design[row[moves - 1]]) > 0]
     if not allow_changes:
         refuse(
             flat.rows.subject[row[changes]],
