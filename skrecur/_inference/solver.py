@@ -159,6 +159,8 @@ def newton(
     for iteration in range(1, max_iter + 2):
         step = np.zeros(len(value))
         step[index] = solve(state.information[index][:, index], state.score[index])
+        # Far towards infinity the information underflows, and the square of a step would overflow.
+        step = step.clip(-1e100, 1e100)
         move = np.abs(step) * reach * _uncancelled(step, metric)
         longest = move.max(initial=0.0)
         here = Solution(value, state, min(iteration, max_iter), step, none, none)
