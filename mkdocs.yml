@@ -25,7 +25,6 @@ nav:
   - Start:
       - index.md
       - first-report.md
-      - choosing.md
       - r-and-sas.md
       - explorer.md
   - Tutorials:

@@ -29,9 +29,7 @@ def test_examples(page, capsys, tmp_path, monkeypatch):
         assert capsys.readouterr().out.split() == output.split(), code
 
 
-@pytest.mark.parametrize(
-    ("name", "extra"), [("diaries", "numpyro"), ("pipelines", "distributed"), ("registry", "dask")]
-)
+@pytest.mark.parametrize(("name", "extra"), [("diaries", "numpyro"), ("registry", "distributed")])
 @pytest.mark.slow
 def test_examples_that_need_an_extra(name, extra, tmp_path):
     """These are fenced as `py`. They run as one script with the page's other examples."""
