@@ -44,7 +44,8 @@ class Axes(TypedDict):
 def legend(**options: Any) -> alt.Legend:
     """A legend above the chart, where it costs no width."""
     settings: dict[str, Any] = {"orient": "top", "labelLimit": 260, "symbolOpacity": 1}
-    return alt.Legend(labelExpr=wrapping(22), **settings | options)
+    # The space between entries allows for a browser whose font is wider than the one measured.
+    return alt.Legend(labelExpr=wrapping(22), columnPadding=24, **settings | options)
 
 
 def wrapping(width: int) -> str:

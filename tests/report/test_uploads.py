@@ -103,6 +103,13 @@ def test_uploads(written, name):
     assert widths and max(map(int, widths)) < 760
 
 
+def test_the_models_that_agree_are_named(written):
+    # The odds ratio's interval includes 1, and those of the rate ratio do not.
+    text = Page(written(UPLOADS["crossover"][0]).read_text("utf-8")).text
+    assert "0.32 (0.10 to 1.05)" in text
+    assert "rate ratio agree on whether its interval excludes 1. The other rows answer" in text
+
+
 def test_three_arms_fit_on_four_pages(written, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("There is no browser.")

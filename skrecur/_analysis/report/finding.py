@@ -270,5 +270,5 @@ def spread(results: Results, briefly: bool = False) -> str:
             f"{capitalised(words.subjects)}{alike} differ by more than chance: in that model, the "
             f"middle 80% have rates from {low} to {high} times the mean."
         )
-    definition = "It is the variance of their own rates, over the squared mean."
+    definition = f"It is the variance of the rates of individual {words.subjects}, over their squared mean."
     return " ".join([found, meaning] if briefly else [found, definition, meaning])

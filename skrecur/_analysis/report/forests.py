@@ -18,19 +18,24 @@ SUBGROUPS = (
 
 def agreement(results: Results, only_if_they_differ: bool = False) -> str:
     """A sentence on whether the models agree that the interval excludes 1."""
-    plan = results.plan
-    # Ratios of odds, of means and of rates answer different questions.
-    kind = {n: ratio_name(plan.models[n]).removeprefix("within-subject ") for n in results.by_model}
-    alike = [kind[name] == kind[plan.main] for name, _ in results.sensitivity.index]
+    plan, kinds = results.plan, _kinds(results)
+    alike = [kinds[name] == kinds[plan.main] for name, _ in results.sensitivity.index]
     known = results.sensitivity[np.array(alike, dtype=bool)].dropna()
     if known.index.get_level_values(0).nunique() < 2:
         return ""
     side = sides(known)
+    main = ratio_name(plan.models[plan.main], results.by_model[plan.main].of_means)
+    main = main.removeprefix("within-subject ")
     if (side.groupby(level=1, observed=True).nunique() > 1).any():
-        return "The models differ on whether the interval excludes 1."
-    return "The models of this ratio agree on whether its interval excludes 1." * (
-        not only_if_they_differ
-    )
+        return f"The models of the {main} differ on whether its interval excludes 1."
+    agree = f"The models of the {main} agree on whether its interval excludes 1."
+    return "" if only_if_they_differ else agree
+
+
+def _kinds(results: Results) -> dict[str, str]:
+    """What each model estimates: a ratio of odds, of means or of rates."""
+    models = results.plan.models
+    return {n: ratio_name(models[n]).removeprefix("within-subject ") for n in results.by_model}
 
 
 def further_ratios(results: Results) -> dict[str, dict[str, pd.DataFrame]]:
@@ -56,7 +61,7 @@ def further_ratios(results: Results) -> dict[str, dict[str, pd.DataFrame]]:
 def further_notes(results: Results) -> str:
     """How to read the further ratios."""
     notes = [agreement(results)]
-    if results.with_deaths or results.by_order:
+    if results.with_deaths or results.by_order or len(set(_kinds(results).values())) > 1:
         notes.append("The other rows answer other questions, so they may differ.")
     if any(found.model == "Ghosh–Lin" for found in results.with_deaths):
         notes.append("Shorter lives alone lower the Ghosh–Lin ratio.")

@@ -109,7 +109,8 @@ class _Writer:
         style = "Normal" if block.style == "plain" else block.style.capitalize()
         paragraph = self.file.add_paragraph(style=style)
         paragraph.paragraph_format.keep_with_next = keep_with_next
-        paragraph.paragraph_format.keep_together = True
+        # To keep a long paragraph whole, LibreOffice would leave its heading on the page before.
+        paragraph.paragraph_format.keep_together = block.style not in ("plain", "code")
         if block.lead:
             paragraph.add_run(f"{legible(block.lead)} ").bold = True
         paragraph.add_run(legible(block.text.rstrip(), keep="\t\n"))
