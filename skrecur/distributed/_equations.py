@@ -18,7 +18,7 @@ from skrecur._inference.rates.steps import Steps
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils.notes import listening
 from skrecur._utils.typing import Array
-from skrecur.distributed._survey import Surveyed
+from skrecur.distributed._survey import Rows, Surveyed
 from skrecur.distributed._tasks import Kept, Scheduler, Value
 from skrecur.events._times import onto
 from skrecur.models._base.coding import Coding
@@ -37,6 +37,19 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Counted:
+    """The table of `describe`; and its sums, in which a subject of several arms counts once."""
+
+    counts: pd.DataFrame
+    totals: pd.Series
+
+    def __add__(self, other: Self) -> "Counted":
+        counts = pd.concat([self.counts, other.counts]).groupby(level=0, observed=True)
+        largest = counts.max()[["most_events", "longest_follow_up"]]
+        return Counted(counts.sum().assign(**largest), self.totals + other.totals)
+
+
+@dataclass(frozen=True)
 class Fixed:
     """The sums that do not depend on the coefficients.
 
@@ -44,8 +57,6 @@ class Fixed:
     ----------
     term_weight, at_events
         The weighted events at each step, and the sum of their covariates.
-    counts, totals
-        The table of `describe`; and its sums, in which a subject of several arms counts once.
     """
 
     term_weight: Array
@@ -54,12 +65,9 @@ class Fixed:
     starts: Array
     ends: Array
     weight_moments: Array
-    counts: pd.DataFrame
-    totals: pd.Series
+    counted: Counted
 
     def __add__(self, other: Self) -> "Fixed":
-        counts = pd.concat([self.counts, other.counts]).groupby(level=0, observed=True)
-        largest = counts.max()[["most_events", "longest_follow_up"]]
         return Fixed(
             self.term_weight + other.term_weight,
             self.at_events + other.at_events,
@@ -67,8 +75,7 @@ class Fixed:
             np.minimum(self.starts, other.starts),
             np.maximum(self.ends, other.ends),
             self.weight_moments + other.weight_moments,
-            counts.sum().assign(**largest),
-            self.totals + other.totals,
+            self.counted + other.counted,
         )
 
 
@@ -89,6 +96,18 @@ class Coded:
             return PartialLikelihood(sets, design, coef, whole=whole), clusters
 
 
+def _counted(rows: Rows, arm: Hashable | None) -> Counted:
+    groups = None if arm is None else pd.Series(np.asarray(rows.everyone[arm]), name=arm)
+    totals = pd.Series({name: rows.tally.total(name) for name in _TOTALS})
+    return Counted(replace(rows.tally, groups=groups).table(), totals)
+
+
+def counted_only(part: Surveyed, arm: Hashable | None) -> Counted:
+    """Count a part whose subjects have no time at risk."""
+    assert part.rows is not None
+    return _counted(part.rows.get(), arm)
+
+
 def coded(part: Surveyed, plan: Plan, folder: str | None) -> Coded:
     """Code a part's covariates, and lay its histories on the common times."""
     assert part.rows is not None
@@ -103,17 +122,13 @@ def coded(part: Surveyed, plan: Plan, folder: str | None) -> Coded:
     clusters = Clusters(flat.subject, len(flat.labels))
     problem = RateProblem(spans, events, design, np.zeros(0), weight, stratum, clusters)
     sets = RiskSets(Timeline.on(plan.steps, spans, events, stratum), weight, merge=False)
-    groups = (
-        None if plan.arm is None else pd.Series(np.asarray(rows.everyone[plan.arm]), name=plan.arm)
-    )
     fixed = Fixed(
         sets.term_weight.astype(float),
         (weight * sets.observed) @ design,
         float(weight @ flat.exposure),
         *problem.limits(strata),
         problem.weight_moments(strata, plan.largest_weight),
-        replace(rows.tally, groups=groups).table(),
-        pd.Series({name: rows.tally.total(name) for name in _TOTALS}),
+        _counted(rows, plan.arm),
     )
     result = Coded(fixed, Kept((sets, design, clusters), folder))
     part.rows.discard()

@@ -17,7 +17,7 @@ from skrecur._utils import grouped
 from skrecur._utils.messages import check_choice, listing
 from skrecur._utils.notes import noting, warn
 from skrecur.distributed._columns import coding_of, example_frame
-from skrecur.distributed._equations import Parts, Plan, SummedLikelihood, coded
+from skrecur.distributed._equations import Parts, Plan, SummedLikelihood, coded, counted_only
 from skrecur.distributed._reading import Reading, as_part_of, can_be_read_again
 from skrecur.distributed._result import SummedRates, record_of
 from skrecur.distributed._survey import (
@@ -108,18 +108,22 @@ def _request(estimator: object, sample_weight: Hashable | None) -> Request:
 
 def _fitted(model: Any, request: Request, given: list[Any], tasks: Scheduler) -> Any:
     options = solver_options(getattr(model, "max_iter", 1), getattr(model, "tol", 1.0))
-    survey, parts = _surveyed(request, given, tasks)
+    survey, parts, idle = _surveyed(request, given, tasks)
     names = pd.DataFrame(columns=survey.names)
     strata = strata_of(names, request)
     levels = dict(zip(strata, (values for _, values in survey.strata.items()), strict=True))
     frame = example_frame(survey.names, survey.columns, levels, survey.reference, survey.rows)
     coding = coding_of(read_covariates(model, frame, True), survey.columns, strata)
     arm, steps = arm_column(frame), _steps(survey, coding)
-    plan = tasks.share(Plan(coding, steps, None if arm is None else arm.name, survey.weights[1]))
+    name = None if arm is None else arm.name
+    plan = tasks.share(Plan(coding, steps, name, survey.weights[1]))
     parts = tasks.keep(
         "Coding the parts", [tasks.dask.delayed(coded)(part, plan, tasks.folder) for part in parts]
     )
     fixed = tasks.total("Counting", attrgetter("fixed"), parts)
+    if idle:
+        rest = tasks.total("Counting the rest", counted_only, idle, name)
+        fixed = replace(fixed, counted=fixed.counted + rest)
     if not fixed.term_weight.any():
         raise ValueError("Every amount is 0. Check the column that amount= names.")
     every = np.ones(len(coding.encoder.terms), dtype=bool)
@@ -141,8 +145,10 @@ def _fitted(model: Any, request: Request, given: list[Any], tasks: Scheduler) ->
     )
 
 
-def _surveyed(request: Request, given: list[Any], tasks: Scheduler) -> tuple[Survey, list[Any]]:
-    """Read the parts. Give what they have together, and those that have rows to fit."""
+def _surveyed(
+    request: Request, given: list[Any], tasks: Scheduler
+) -> tuple[Survey, list[Any], list[Any]]:
+    """Read the parts. Give their survey, those to fit, and those with no time at risk."""
     if not given:
         raise ValueError("There are no parts. Make them with distributed.partition.")
     parts = _read_alike(request, given, tasks)
@@ -151,7 +157,9 @@ def _surveyed(request: Request, given: list[Any], tasks: Scheduler) -> tuple[Sur
     if not len(survey.times):
         raise ValueError(NO_EVENTS)
     check_subjects(tasks, parts, survey.subjects)
-    return survey, [parts[number] for number in tasks.total("Listing them", _if_used, parts)]
+    sizes = dict(tasks.total("Listing them", _rows_to_fit, parts))
+    used, idle = ([parts[k] for k in sizes if bool(sizes[k]) is fits] for fits in (True, False))
+    return survey, used, idle
 
 
 def _read_alike(request: Request, given: list[Any], tasks: Scheduler) -> list[Any]:
@@ -174,18 +182,18 @@ def _read_alike(request: Request, given: list[Any], tasks: Scheduler) -> list[An
     if unsettled:
         warn(
             f"Parts {listing(unsettled)} were computed before the fit, and differ from the rest in "
-            "their status codes or their dates. The whole table might be read in another way. To "
+            "their codes or their dates. The whole table might be read in another way. To "
             "be sure, persist the frames in place of the parts."
         )
     return parts
 
 
 def _reading(part: Surveyed) -> list[Reading]:
-    return [part.reading._replace(notes=[])]
+    return [part.reading._replace(notes=[], left_out=())]
 
 
-def _if_used(part: Surveyed) -> list[int]:
-    return [part.number] * bool(part.survey.rows)
+def _rows_to_fit(part: Surveyed) -> list[tuple[int, int]]:
+    return [(part.number, part.survey.rows)] * (part.rows is not None)
 
 
 def _steps(survey: Survey, coding: Coding) -> Steps:

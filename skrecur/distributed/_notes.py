@@ -24,7 +24,6 @@ class _Kind(NamedTuple):
 class PartNotes:
     """The warnings of some parts."""
 
-    parts: int = 0
     kinds: dict[str, _Kind] = field(default_factory=dict)
 
     @classmethod
@@ -35,9 +34,8 @@ class PartNotes:
             # Warnings of one kind differ in their numbers and plurals, and in whom they name.
             opening = re.split(r"\bsubjects? (?=['(\d])|\. ", note.text)[0]
             key = re.sub(r"\b(was|were|has|have)\b|s\b|[\d,]", "", opening)
-            key = opening if opening.startswith("No row has") else key
             kinds[key] = _Kind(note, number, 1, int(size[1].replace(",", "")) if size else 0)
-        return cls(1, kinds)
+        return cls(kinds)
 
     def __add__(self, other: Self) -> "PartNotes":
         kinds = dict(self.kinds)
@@ -47,15 +45,13 @@ class PartNotes:
                     parts=known.parts + kind.parts, left_out=known.left_out + kind.left_out
                 )
             kinds[key] = kind
-        return PartNotes(self.parts + other.parts, kinds)
+        return PartNotes(kinds)
 
     def give(self) -> None:
         """Warn of each kind. What was left out comes first, and always."""
         kinds = sorted(self.kinds.values(), key=lambda kind: not kind.left_out)
         for place, ((text, category), first, parts, left_out) in enumerate(kinds):
-            # One part may well lack a value that where= asks for.
-            is_idle = text.startswith("No row has") and parts < self.parts
-            if not is_idle and (left_out or place < _MOST_KINDS):
+            if left_out or place < _MOST_KINDS:
                 more = f" In all, {parts:,} parts gave such a warning" * (parts > 1)
                 more += f", and left out {left_out:,}" * bool(more and left_out)
                 warn(f"In part {first}: {text}{more}{'.' * bool(more)}", category)

@@ -1,6 +1,7 @@
 """Run a constructor on one part of the tables."""
 
 import inspect
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -22,6 +23,8 @@ Constructor: TypeAlias = Callable[..., tuple[pd.DataFrame, Array]]
 # The columns that a shuffle adds: what it goes by, and where each row stood before.
 KEY, PLACE = "\tsubject", "\tplace"
 _READING = "skrecur.reading"
+# A row's place within a part is of no use in finding it in the files.
+_ROW_NUMBERS = re.compile(r" in rows? \d[^(]*\(count(ed|ing) from [^)]*\)")
 
 
 class Reading(NamedTuple):
@@ -35,6 +38,8 @@ class Reading(NamedTuple):
         What it made of ends that are only dates.
     asked
         Its choices that are the whole table's to make.
+    left_out
+        The subjects that ``missing="drop"`` left out.
     error
         Why it failed, which may be only because it had not seen the other parts.
     """
@@ -43,6 +48,7 @@ class Reading(NamedTuple):
     notes: list[Note]
     whole_days: set[tuple[str, bool]]
     asked: Questions
+    left_out: tuple[Hashable, ...] = ()
     error: str = ""
 
     @classmethod
@@ -53,7 +59,7 @@ class Reading(NamedTuple):
 
 
 class Reader:
-    """A constructor with its options. `advice` is added to its errors."""
+    """A constructor with its options. `advice` is added to errors about the table of subjects."""
 
     def __init__(
         self, constructor: Constructor, subject: Columns, options: dict[str, Any], advice: str
@@ -76,23 +82,41 @@ class Reader:
             with (
                 listening() as notes,
                 as_part(whole or {}) as asked,
-                in_part(number, lambda: _labels(given[0], self.subject), self.advice),
+                in_part(number, lambda: _labels(given[0], self.subject)),
             ):
                 X, y = self._built(given)
         except ValueError as failure:
             if whole is None or not asked:
                 raise
             error = str(failure)
-        X.attrs[_READING] = Reading(
-            self.reference, notes, Reading.of(X, y).whole_days, asked, error
-        )
+        whole_days, left_out = Reading.of(X, y).whole_days, self._left_out(given[0], y)
+        X.attrs[_READING] = Reading(self.reference, notes, whole_days, asked, left_out, error)
         return X, y
 
     def _built(self, tables: list[pd.DataFrame]) -> tuple[pd.DataFrame, Array]:
-        X, y = self.constructor(*tables, subject=self.subject, **self.options)
+        try:
+            X, y = self.constructor(*tables, subject=self.subject, **self.options)
+        except ValueError as error:
+            text = _ROW_NUMBERS.sub("", str(error))
+            raise ValueError(text + self.advice * ("table of subjects" in text)) from error
         for name, level in self.reference.items():
-            X[name] = with_reference(X, name, level, may_lack=True)
+            X[name] = _led_by(X, name, level)
         return X, y
+
+    def _left_out(self, table: pd.DataFrame, y: Array) -> tuple[Hashable, ...]:
+        if self.options.get("missing") != "drop":
+            return ()
+        labels = pd.Series(_labels(table, self.subject))
+        return tuple(labels[~labels.isin(y["subject"])].tolist())
+
+
+def _led_by(X: pd.DataFrame, name: Hashable, level: Hashable) -> pd.Categorical:
+    """A column with one level first. It keeps the order of levels that only other parts have."""
+    if name not in X or not isinstance(X[name].dtype, pd.CategoricalDtype):
+        return with_reference(X, name, level, may_lack=True)
+    levels = X[name].cat.categories
+    later = ~frames.among(np.asarray(levels), [level])
+    return X[name].array.reorder_categories(levels[np.argsort(later, kind="stable")])
 
 
 def lazy_part(reader: Reader, number: int, tables: Sequence[Any]) -> Any:

@@ -80,10 +80,10 @@ class _Counts(Tally):
 
 def record_of(fixed: Fixed, arm: pd.Series | None) -> Record:
     """The record of a fit that has no rows. `arm` has the levels by which they were counted."""
-    counts, none = fixed.counts, np.zeros(0)
+    counts, none = fixed.counted.counts, np.zeros(0)
     if arm is not None:
         order = arm.groupby(arm, observed=True).size().index
         counts = counts.reindex(order.tolist()).set_axis(order)
-    tally = _Counts(None, {}, counts, fixed.totals)
+    tally = _Counts(None, {}, counts, fixed.counted.totals)
     rate = float(fixed.term_weight.sum() / fixed.exposure)
     return Record(Rows(none, none, none), none, float(fixed.ends.max()), rate, tally, None, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -91,8 +92,8 @@ class Survey:
             self.rows + other.rows,
             self.names,
             [a + b for a, b in zip(self.columns, other.columns, strict=True)],
-            _distinct(pd.concat([self.strata, other.strata])),
-            _checked(_distinct(pd.concat([self.times, other.times]))),
+            _distinct(self.strata, other.strata),
+            _checked(_distinct(self.times, other.times)),
             (min(self.weights[0], other.weights[0]), max(self.weights[1], other.weights[1])),
             self.reference,
             notes,
@@ -100,7 +101,8 @@ class Survey:
         )
 
 
-def _distinct(table: pd.DataFrame) -> pd.DataFrame:
+def _distinct(*tables: pd.DataFrame) -> pd.DataFrame:
+    table = pd.concat([table for table in tables if len(table)] or tables[:1])
     return table.drop_duplicates(ignore_index=True) if table.shape[1] else table.iloc[:1]
 
 
@@ -121,8 +123,9 @@ class Surveyed:
     number: int
     reading: Reading
     survey: Survey
-    rows: Kept[Rows] | None = None
-    hashes: Kept[Array] | None = None
+    rows: Kept[Rows] | None
+    hashes: Kept[Array]
+    labels: Kept[list[pd.Series]]
 
 
 def surveyed(number: int, part: Any, request: Request, folder: str | None) -> Surveyed:
@@ -136,14 +139,13 @@ def surveyed(number: int, part: Any, request: Request, folder: str | None) -> Su
         if len(y):
             rows = _rows(pd.DataFrame(index=range(len(y))) if X is None else X, y, request)
         survey = Survey() if rows is None else _survey(rows, request, reading.reference)
-    given = (
-        PartNotes.of(number, [*reading.notes, *notes]) if reading.asked or len(y) else PartNotes()
-    )
+    given = PartNotes.of(number, [*reading.notes, *notes])
     survey = replace(survey, notes=given, whole_days=reading.whole_days)
-    if rows is None:
-        return Surveyed(number, reading, survey)
-    hashes = np.sort(hashed(pd.Series(rows.flat.labels)))
-    return Surveyed(number, reading, survey, Kept(rows, folder), Kept(hashes, folder))
+    # A subject whom this part leaves out must not be in another part either.
+    labels = [pd.Series(pd.unique(y["subject"])), pd.Series(list(reading.left_out))]
+    ids = np.sort(np.concatenate([hashed(each) for each in labels]))
+    kept = None if rows is None else Kept(rows, folder)
+    return Surveyed(number, reading, survey, kept, Kept(ids, folder), Kept(labels, folder))
 
 
 def _rows(X: Any, y: Array, request: Request) -> Rows | None:
@@ -221,7 +223,7 @@ def check_subjects(scheduler: Scheduler, parts: Sequence[Any], size: int) -> Non
 
 
 def _batch(part: Surveyed, number: int, batches: int) -> Array:
-    hashes = np.zeros(0, np.uint64) if part.hashes is None else part.hashes.get()
+    hashes = part.hashes.get()
     edges = np.array([(2**64 - 1) * k // batches for k in range(1, batches)], dtype=np.uint64)
     return np.array(np.split(hashes, np.searchsorted(hashes, edges))[number])
 
@@ -232,8 +234,6 @@ def _repeated(pieces: list[Array]) -> list[int]:
 
 
 def _named(part: Surveyed, hashes: list[int]) -> list[tuple[Hashable, int]]:
-    if part.rows is None:
-        return []
-    labels = np.asarray(part.rows.get().flat.labels)
-    found = labels[np.isin(hashed(pd.Series(labels)), np.array(hashes, dtype=np.uint64))]
-    return [(label, part.number) for label in found.tolist()]
+    wanted = np.array(hashes, dtype=np.uint64)
+    found = [each[np.isin(hashed(each), wanted)].tolist() for each in part.labels.get()]
+    return [(label, part.number) for label in dict.fromkeys(chain(*found))]

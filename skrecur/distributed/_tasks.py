@@ -144,9 +144,7 @@ def scheduler() -> Iterator[Scheduler]:
 
 
 @contextmanager
-def in_part(
-    number: int, labels: Callable[[], Sequence[Hashable]], advice: str = ""
-) -> Iterator[None]:
+def in_part(number: int, labels: Callable[[], Sequence[Hashable]]) -> Iterator[None]:
     """Say in which part an error is, and whom that part holds."""
     try:
         yield
@@ -154,7 +152,7 @@ def in_part(
         known = labels()
         whose = f", which has {'subjects' if len(known) > 1 else 'subject'} {listing(known, 3)}"
         raise ValueError(
-            f"In part {number} (counted from 0){whose * bool(len(known))}: {error}{advice}"
+            f"In part {number} (counted from 0){whose * bool(len(known))}: {error}"
         ) from error
 
 

@@ -148,3 +148,62 @@ def test_a_part_by_itself_has_the_reference_level_first():
     parts = distributed.partition(from_intervals, cut(registry(), [100, 200]), **OPTIONS)
     for X, _ in dask.compute(*parts):
         assert list(X["arm"].cat.categories) == ["Placebo", "Active", "low"]
+
+
+ENDED = {"time": "day", "follow_up": "end"}
+
+
+def test_only_what_the_whole_table_lacks_is_warned_of():
+    tables = [table("id,end;1,5;2,5;3,5"), table("id,day,kind;1,2,rare;2,3,usual")]
+    with listening():
+        options = ENDED | {"where": {"kind": ["rare", "usual", "misspelt"]}}
+        tables = [cut(frame, [1, 2]) for frame in tables]
+        parts = distributed.partition(from_tables, *tables, subject="id", shuffle=False, **options)
+        notes = distributed.fit(MeanCumulativeFunction(), parts).notes_
+    (note,) = [note for note in notes if "No row has" in note]
+    assert "No row has 'misspelt' in" in note
+    log = pd.DataFrame({"id": range(60), "day": [*range(1, 41), *[None] * 20], "end": 50})
+    parts = distributed.partition(
+        from_event_log, cut(log, [40]), subject="id", shuffle=False, **ENDED
+    )
+    assert not distributed.fit(MeanCumulativeFunction(), parts).notes_
+
+
+def test_a_subject_that_one_part_leaves_out_is_still_in_two():
+    log = table("id,day,end,x;1,1,5,3;2,1,5,2;2,3,5,;3,2,5,1")
+    halves = dd.from_delayed([dask.delayed(log[:2]), dask.delayed(log[2:])])
+    options = ENDED | {"covariates": ["x"], "missing": "drop"}
+    parts = distributed.partition(from_event_log, halves, subject="id", shuffle=False, **options)
+    with pytest.raises(ValueError, match="subject 2 are in parts 0, 1"), listening():
+        distributed.fit(MeanCumulativeFunction(), parts)
+
+
+def test_parts_with_one_level_or_no_follow_up_are_counted_and_ordered():
+    log = table("id,day,end,arm;1,1,5,low;2,2,5,mid;3,3,5,high;4,,0,low;5,4,5,low")
+    log["arm"] = pd.Categorical(log["arm"], ["low", "mid", "high"])
+    log["band"] = pd.cut(log["id"], [0, 9])
+    options = ENDED | {"covariates": ["arm", "band"], "reference": {"arm": "low"}}
+    with listening():
+        model = distributed.fit(AndersenGillRate(strata="band"), in_parts([log], options))
+        whole = AndersenGillRate(strata="band").fit(*from_event_log(log, subject="id", **options))
+        assert list(model.summary().index) == ["arm[mid]", "arm[high]"]
+    pd.testing.assert_frame_equal(model.counts_, whole.counts_)
+    assert model.n_subjects_ == 5
+
+
+@pytest.mark.parametrize(
+    ("events", "options", "problem"),
+    [
+        (
+            "id,day,cost;1,2,3;2,3,",
+            {"amount": "cost"},
+            r"a missing amount, for subject 2\. .* amount= out\.$",
+        ),
+        ("id,day;1,2;2,3", {"terminal": "died"}, r"unexplained status codes \(4.0\)"),
+        ("id,day;1,2;3,3", {}, "for subject 3.* leave shuffle=False out"),
+    ],
+)
+def test_an_error_says_only_what_holds_of_the_table(events, options, problem):
+    parts = in_parts([table("id,end,died;1,5,;2,4,4"), table(events)], ENDED | options)
+    with pytest.raises(ValueError, match=problem):
+        distributed.fit(MeanCumulativeFunction(), parts)

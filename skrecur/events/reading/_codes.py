@@ -62,6 +62,9 @@ class CodeColumn:
             f"Column {name!r} has unexplained status codes ({listing(self.distinct[unexplained])})",
             remedy,
         )
+        if unexplained.any():
+            # They are in another part of the table, which refuses them.
+            return
         self.table.refuse_subjects(
             self.subject[rest[self.of_line]],
             f"Column {name!r} has missing values",

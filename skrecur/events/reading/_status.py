@@ -16,6 +16,7 @@ from skrecur.events.reading._amounts import status_from_amounts
 from skrecur.events.reading._codes import CodeColumn
 from skrecur.events.reading._source import Table
 from skrecur.events.reading._traps import ending_traps, layout_traps
+from skrecur.events.reading._whole_table import anywhere
 
 _SAY_WHAT = (
     "Say what they mean with event_value=, terminal_value= (death) or censor_value=; each takes "
@@ -181,7 +182,8 @@ def wanted_lines(table: Table, is_event: Array) -> Array:
         codes = CodeColumn(table, name)
         values = ["" if pd.isna(value) else value for value in as_list(given) or [None]]
         marks = [among(codes.distinct, [value], loosely=True) for value in values]
-        absent = [value for value, mark in zip(values, marks, strict=True) if not mark.any()]
+        found = [anywhere(("where", name, place), mark.any()) for place, mark in enumerate(marks)]
+        absent = [value for value, is_found in zip(values, found, strict=True) if not is_found]
         if absent and len(table):
             warn(
                 f"No row has {listing(absent)} in column {name!r}, which where= asks for. Its "

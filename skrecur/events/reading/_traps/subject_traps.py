@@ -13,6 +13,7 @@ from skrecur._utils.typing import Array
 from skrecur.events.reading._columns import SAME_IDS
 from skrecur.events.reading._parsing import parse_numbers
 from skrecur.events.reading._source import Table
+from skrecur.events.reading._whole_table import anywhere
 
 _SITE = (
     r"^((study|trial) )?(site|cent(er|re)|study|trial|country|depot|plant|fleet)"
@@ -145,7 +146,7 @@ def missing_subjects(table: Table, count: Array, exposure: Array, is_listed: boo
 
     `is_listed` says that the log has a row for some such subject.
     """
-    if is_listed or table.options.ends_at_event:
+    if anywhere("subjects without events", is_listed) or table.options.ends_at_event:
         return
     if table.options.cut_off is None:
         # Subjects that differ would more often be without events than Poisson's law says.
