@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -315,6 +316,9 @@ class Formula(TransformerMixin, BaseEstimator):
         is_term = np.array(self._spec.column_names) != "Intercept"
         if self._spec.output == "sparse":
             values = sparse.coo_array(matrix.tocsc()[:, is_term], dtype=float)
+            wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
+            if (wanted or get_config()["transform_output"]) == "polars":
+                raise ValueError("Polars has no sparse columns. Leave sparse_output=True out.")
             result = sparse_columns.as_frame(values)
             rows, columns = (place[~np.isfinite(values.data)] for place in values.coords)
         else:

@@ -96,7 +96,7 @@ def reference_grid(
     frame: pd.DataFrame, weight: Array, arms: Arms, categories: set[int]
 ) -> pd.DataFrame:
     """Every combination of the other categorical columns' levels, with numbers at their means."""
-    factors, centre = [], frame.iloc[:1].copy()
+    factors, centre = list[list[int]](), frame.iloc[:1].copy()
     for position, (_, values) in enumerate(frame.items()):
         if position in arms.positions or values.isna().all():
             continue
@@ -105,19 +105,51 @@ def reference_grid(
             known = ~np.isnan(numbers)
             centre.isetitem(position, [np.average(numbers[known], weights=weight[known])])
         else:
-            codes = pd.factorize(values)[0]
-            first = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
-            factors.append((position, values.iloc[first]))
-    shape = [len(levels) for _, levels in factors]
+            factors.append([position])
+    factors = _with_dummies_joined(frame, factors)
+    examples = [_example_rows(frame.iloc[:, positions]) for positions in factors]
+    shape = list(map(len, examples))
     if (size := int(np.prod(shape, dtype=float))) > _MOST_CELLS:
         raise ValueError(
             f"The categorical columns of X have {size:,} combinations of levels. Leave out those "
             "that the model does not use, such as identifiers, or use average='subjects'."
         )
     grid = centre.iloc[np.zeros(size, dtype=np.intp)].reset_index(drop=True)
-    for (position, levels), codes in zip(factors, np.indices(shape), strict=True):
-        grid.isetitem(position, levels.iloc[codes.ravel()].set_axis(grid.index))
+    for positions, rows, codes in zip(factors, examples, np.indices(shape), strict=True):
+        for position in positions:
+            grid.isetitem(position, frame.iloc[rows[codes.ravel()], position].set_axis(grid.index))
     return grid
+
+
+def _example_rows(columns: pd.DataFrame) -> Array:
+    """A row for each level of one column, or of a block of dummies."""
+    is_block = columns.shape[1] > 1
+    values = columns.to_numpy(bool) @ np.arange(1, 1 + columns.shape[1]) if is_block else None
+    codes = pd.factorize(columns.iloc[:, 0] if values is None else values)[0]
+    return np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
+
+
+def _with_dummies_joined(frame: pd.DataFrame, factors: list[list[int]]) -> list[list[int]]:
+    """Make one factor of neighbouring true-or-false columns that are the dummies of one.
+
+    Those are never true together, as independent columns would often be.
+    """
+    runs, taken = list[list[tuple[int, int]]](), None
+    for (position,) in factors:
+        values = frame.iloc[:, position]
+        flag = values.to_numpy(bool) if values.dtype.kind == "b" and not values.hasnans else None
+        if flag is None or taken is None or (flag & taken).any():
+            runs.append([])
+            taken = flag
+        else:
+            taken = taken | flag
+        runs[-1].append((position, 0 if flag is None else int(flag.sum())))
+    joined: list[list[int]] = []
+    for run in runs:
+        positions, sizes = np.array(run).T
+        by_chance = (sizes.sum() ** 2 - sizes @ sizes) / 2 / len(frame)
+        joined += [positions.tolist()] if by_chance > 5 else positions[:, None].tolist()
+    return joined
 
 
 def _holds_numbers(values: pd.Series) -> bool:

@@ -17,6 +17,7 @@ from skrecur.events import from_intervals
 from skrecur.models._base import coding
 from skrecur.models._base.mean_model import fit_of
 from skrecur.preprocessing import Formula
+from skrecur.report import report
 
 SITES = 25
 MODELS = {
@@ -171,6 +172,31 @@ def test_a_formula_gives_the_same_columns_in_sparse_form(text):
     assert ("site" in text) == any(isinstance(kind, pd.SparseDtype) for kind in found.dtypes)
     with pytest.raises(ValueError, match=r"'log\(arm\)' is not finite for rows 0, "):
         Formula("site + log(arm)", sparse_output=True).fit(X)
+
+
+@pytest.mark.parametrize("options", [{}, {"drop_first": True}, {"sparse": True}])
+def test_ls_means_take_true_or_false_dummies_as_one_factor(options):
+    X, y, _ = registry()
+    X, found = X[["arm", "site", "sex"]].assign(flag=y["subject"] % 7 == 0), []
+    for table in (X, pd.get_dummies(X, **options)):
+        with listening():
+            model = skrecur.MixedPoissonLikelihood().fit(table, y)
+            found.append(adjusted_means(model, table, "arm", average="lsmeans"))
+    assert_allclose(*found, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_report_takes_sparse_columns():
+    X, y, _ = registry(200)
+    X = X[["arm"]].assign(dose=X["dose"] * (y["subject"] % 3 == 0))
+    given = X, X.astype({"dose": pd.SparseDtype(float, 0)})
+    with listening():
+        assert len({report(table, y, treatment="arm").html for table in given}) == 1
+
+
+def test_polars_has_no_sparse_output():
+    with pytest.raises(ValueError, match="Leave sparse_output=True out"):
+        Formula("site", sparse_output=True).set_output(transform="polars").fit(registry()[0])
 
 
 def test_the_algebra_is_that_of_the_dense_matrix():

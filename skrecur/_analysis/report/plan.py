@@ -174,6 +174,8 @@ class Plan:
 
     def prepared(self, X: pd.DataFrame) -> pd.DataFrame:
         """A copy of the covariates with the groups in order."""
+        kinds = X.dtypes.items()
+        X = X.astype({n: kind.subtype for n, kind in kinds if isinstance(kind, pd.SparseDtype)})
         X = X.astype(dict.fromkeys(self.categories, "category"))
         for name in self.incomplete:
             X[name] = X[name].astype("string").fillna("missing")
