@@ -24,6 +24,9 @@ def run(command: str, given: dict[str, Any]) -> int:
             show_warnings(notes)
             show(f"skrecur: error: {with_flags(str(reason))}", sys.stderr)
             return 1
+        except KeyboardInterrupt:
+            show("skrecur: stopped", sys.stderr)
+            return 130
     show_warnings(notes)
     write = show_data if given.get("format") == "csv" else show
     write(text, sys.stdout)

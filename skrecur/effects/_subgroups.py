@@ -18,7 +18,7 @@ from skrecur.effects._level_ratios import CoefficientRatios, StandardisedRatios
 from skrecur.effects._model_data import Coded, ModelData
 from skrecur.events._array import Histories
 from skrecur.events._matching import by_row, check_order, check_weights
-from skrecur.models._base.coefficients import VARIANCES
+from skrecur.models._base.coefficients import VARIANCES, with_few_joined
 from skrecur.models._base.encoding import as_frame, column_names
 from skrecur.models._base.sample import check_same_length
 from skrecur.models._base.unwrap import unwrap
@@ -108,7 +108,7 @@ def subgroups(
     for column in columns:
         with listening() as notes:
             tables[column.name] = study.within(column, level, variance)
-        for text, category in dict.fromkeys(notes):
+        for text, category in dict.fromkeys(with_few_joined(notes)):
             if (text, category) not in study.notes and not _is_shown(text, tables[column.name]):
                 warn(f"Subgroups of {column.name!r}: {text}", category)
     table = pd.concat(tables, names=["column"])

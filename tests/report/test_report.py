@@ -407,3 +407,40 @@ def test_events_per_time_alive_take_stays_as_time_without_events():
     followed = events.from_times(stays["times"].tolist(), y["stop"], terminal=y["terminal"])
     row = skrecur.nonparametric.while_alive(X["treatment"], followed, 1).iloc[1]
     assert ratio_text(row) in text
+
+
+def test_subjects_without_weight_change_no_number():
+    _, y = DeathTrial(dropout=0.3).sample(400, 1)
+    weight = 1.0 * (np.arange(400) % 3 > 0)
+    with listening():
+        pages = [
+            Page(report(None, y[rows], sample_weight=weight[rows]).html).text
+            for rows in (slice(None), weight > 0)
+        ]
+    for words in ("Leaving early", "Stays as it was"):
+        assert len({re.search(rf"{words}.{{100}}", text, re.S)[0] for text in pages}) == 1
+
+
+def test_many_small_subgroups_share_one_warning():
+    X, y = make_trial(300, control_mean=3, random_state=0)
+    with listening():
+        X = X.assign(site=pd.Categorical(np.arange(300) // 10))
+        found = report(X, y, treatment="treatment", covariates=[], subgroups="site").warnings
+    assert len(found) < 4 and re.search(r"stand behind '0', '1', .* and \d+ more", found[0])
+
+
+def test_advice_for_another_model_says_how_to_follow_it():
+    X, y = DeathTrial(dispersion=0).sample(60, 0)
+    with listening():
+        (found,) = (w for w in report(X, y, treatment="treatment").warnings if "power=" in w)
+        main = report(X, y, treatment="treatment", model=skrecur.JointFrailty()).warnings
+    assert found.endswith("make it the report's main model.")
+    assert not any("main model" in text for text in main)
+
+
+def test_an_interruption_is_no_traceback(command, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Study, "fit", interrupted)
+    assert command(f"cgd.csv {CGD} --quiet") == (None, "", "skrecur: stopped\n")

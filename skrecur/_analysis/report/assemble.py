@@ -38,8 +38,8 @@ class Report:
         The result, in a few sentences.
     means : pandas.DataFrame
         From `skrecur.effects.adjusted_means`, for the main model. The finding quotes `rates`
-        instead, since these means rest on the model, and mostly take nobody to die. For one group
-        it has the finding's ``mean``, ``lower`` and ``upper``.
+        instead, since these means rest on the model, mostly take nobody to die, and take episodes
+        to last no time. For one group it has the finding's ``mean``, ``lower`` and ``upper``.
     sensitivity : pandas.DataFrame
         Each model's ratios, with their intervals and p-values. The first are the finding's.
     warnings : list of str

@@ -90,7 +90,7 @@ class Checker:
     def _early_and_late(self) -> str:
         """The unadjusted ratio before and after about half of the events."""
         study, flat = self.study, self.study.flat
-        time = grouped.quantiles(flat.events.time, 0.5, flat.events.number)
+        time = grouped.quantiles(study.used.events.time, 0.5, study.used.events.number)
         cut = float(time if flat.is_panel else f"{float(time):.2g}")
         flat, parent = cut_rows(flat, np.array([cut]))
         found = []
@@ -130,7 +130,7 @@ class Checker:
         return found[0], advice if found[1] < 0.05 else ""
 
     def _leaving_with_deaths(self) -> tuple[str, float] | str:
-        flat, words = self.study.flat, self.words
+        flat, words = self.study.used, self.words
         if not self.is_timed or np.ptp(flat.rows.start[flat.is_entry]) or self.plan.crossover:
             return "with deaths, the test needs times, and the same entry and group throughout"
         row = endings.leaving_after_events(self.study)

@@ -65,8 +65,9 @@ def leaving_after_events(study: Study) -> pd.Series | None:
     Deaths end the time at risk of leaving, and are not leaving. None if too few left.
     """
     flat, (end, died) = study.flat, _ends(study)
-    leaves = ~died & (end < end.max())
-    if np.count_nonzero(leaves & (flat.by_subject(study.counted) > 0)) < _FEWEST_LEAVERS:
+    counted = flat.by_subject(study.counted) > 0
+    leaves = counted & ~died & (end < end[counted].max())
+    if leaves.sum() < _FEWEST_LEAVERS:
         return None
     entry = np.zeros(len(end), dtype=np.intp)
     entry[flat.subject[flat.is_entry]] = np.flatnonzero(flat.is_entry)
@@ -89,5 +90,5 @@ def leaving_after_events(study: Study) -> pd.Series | None:
     X = columns.iloc[entry[subject]].reset_index(drop=True).assign(**added)
     spans, strata = Spans(entry[subject], start, stop), [*strata, columns.shape[1]]
     model = _cox(study, X, spans, last & leaves[subject], strata)
-    variance = "small-sample" if leaves.sum() < 200 else "robust"
+    variance = "small-sample" if leaves.sum() < 100 * (1 + len(model.coef_)) else "robust"
     return bare_summary(model, study.plan.level, variance).loc["\tevents"]

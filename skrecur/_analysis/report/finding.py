@@ -13,7 +13,7 @@ from skrecur._analysis.report.plan import allows_for_death
 from skrecur._analysis.report.rates import MEAN, RATE
 from skrecur._analysis.report.results import Results
 from skrecur._analysis.report.study import Ratios, sides
-from skrecur._analysis.report.words import capitalised, ratio_name, singular
+from skrecur._analysis.report.words import NO_EPISODES, capitalised, ratio_name, singular
 from skrecur._utils import formatting
 from skrecur.models._base.deaths import counts_deaths
 from skrecur.models._base.mean_model import fit_of
@@ -85,19 +85,23 @@ def _ratios(results: Results, ratios: Ratios) -> str:
         against, values = f"for {words.group(plan.arms[1])} {against}", texts[plan.arms[1]]
     alive = ", among those still alive," * (plan.deaths and not allows_for_death(model))
     name = f"{plan.main} model {words.adjustment}"
+    unreal = f", {NO_EPISODES}," * results.ratio_ignores_episodes
     if ratios.of_means:
+        if alive:
+            unreal = f", had nobody died{f' and {NO_EPISODES}' * bool(unreal)},"
         span = Period(0, plan.times.horizon).in_words(plan.unit)
         if plan.times.period is not None and plan.times.period.start:
             span = f"up to {formatting.duration(plan.times.horizon, plan.unit)}"
         return (
             f"By the {name}, fitted to {words.follow_up}, the ratio of the mean numbers of "
-            f"{words.events} {span} {against}{', had nobody died,' * bool(alive)} was {values}."
+            f"{words.events} {span} {against}{unreal} was {values}."
         )
     measure = {
         "odds ratio": f"odds ratio of having {words.events} in {_an_interval(results)}",
         "ratio of means": f"ratio of the mean numbers of {words.events}",
     }.get(ratio_name(model), f"{ratio_name(model)} of {words.events}")
-    return f"Over {words.follow_up}, the {measure} {against}{alive} was {values}, by the {name}."
+    against += alive or unreal
+    return f"Over {words.follow_up}, the {measure} {against} was {values}, by the {name}."
 
 
 def _an_interval(results: Results) -> str:
@@ -217,7 +221,8 @@ def interpretation(results: Results) -> str:
         ratio_name(model, ratios.of_means), "rate is"
     )
     if plan.deaths and not allows_for_death(model):
-        what = what.replace(" is", " among those still alive is")
+        alive = ", had nobody died," if ratios.of_means else " among those still alive"
+        what = what.replace(" is", f"{alive} is")
     reference, in_deaths = words.group(plan.arms[0]), death_sides(results)
     verdicts: dict[str, list[str]] = {}
     for (arm, row), side in zip(ratios.table.iterrows(), sides(ratios.table), strict=True):
@@ -270,5 +275,6 @@ def spread(results: Results, briefly: bool = False) -> str:
             f"{capitalised(words.subjects)}{alike} differ by more than chance: in that model, the "
             f"middle 80% have rates from {low} to {high} times the mean."
         )
-    definition = f"It is the variance of the rates of individual {words.subjects}, over their squared mean."
+    rates = f"the rates of individual {words.subjects}"
+    definition = f"It is the variance of {rates}, over their squared mean."
     return " ".join([found, meaning] if briefly else [found, definition, meaning])

@@ -67,7 +67,7 @@ class Fleet:
     @cached_property
     def stops_at_events(self) -> bool:
         """Whether follow-up seems to have been stopped by an event."""
-        return ends_at_events(self.study.flat)
+        return ends_at_events(self.study.used)
 
     @cached_property
     def trend(self) -> TrendTest | None:
@@ -77,7 +77,7 @@ class Fleet:
             return None
         with trying("the trend test", study.warnings):
             timing = Timing.of(study.flat, self.stops_at_events)
-            timing = timing.at_middles(coarse_step(study.flat))
+            timing = timing.at_middles(coarse_step(study.used))
             # Only the robust test can take weights and clusters.
             return timing.test("robust" if study.fitting else "auto", study.weight, study.clusters)
         return None
@@ -92,7 +92,7 @@ class Fleet:
     @cached_property
     def recent(self) -> float:
         """The time after which about a fifth of the events came."""
-        flat = self.study.flat
+        flat = self.study.used
         earlier = flat.events.time[flat.events.time < flat.events.time.max()]
         time = float(grouped.quantiles(flat.events.time, 0.8, flat.events.number))
         time = min(time, earlier.max()) if len(earlier) else time
@@ -182,7 +182,7 @@ class Fleet:
                 POWER_LAW: self._in_calendar_time,
                 CONSTANT: self._fitted(self._y, "constant"),
             }
-            if study.flat.events.time.min() <= self.recent < study.flat.events.time.max():
+            if study.used.events.time.min() <= self.recent < study.used.events.time.max():
                 models[RECENT] = self._fitted(self._y, "piecewise")
             for name, model in models.items():
                 totals[name] = forecast_total(model, None, self._y, lengths, **options)

@@ -8,6 +8,7 @@ from skrecur._analysis.report.document import Figure, Paragraph, Section
 from skrecur._analysis.report.results import Results
 from skrecur._analysis.report.study import sides
 from skrecur._analysis.report.words import capitalised, ratio_name
+from skrecur._utils.formatting import joined
 from skrecur.plots._forest import ratio_forest, subgroup_forest
 
 SUBGROUPS = (
@@ -67,12 +68,14 @@ def further_notes(results: Results) -> str:
         notes.append("Shorter lives alone lower the Ghosh–Lin ratio.")
     if any(found.model == "joint frailty" for found in results.with_deaths):
         notes.append("A frailty is a subject's own unmeasured risk.")
-    if further.is_large(results.study) and not results.study.flat.is_panel:
-        has_joint = results.plan.deaths and results.plan.main != "joint frailty"
-        slow = "the joint frailty model and " * has_joint + "the models of later events"
-        notes.append(
-            f"Above {further.LARGE:,} {results.words.subjects}, {slow} are slow, and are left out."
-        )
+    if further.is_large(study := results.study):
+        # With late entry neither kind can be fitted at any size.
+        is_late = study.used.rows.start[study.used.is_entry].any()
+        has_joint = further.suits_joint_frailty(study) and results.plan.main != "joint frailty"
+        slow = ["the joint frailty model"] * (has_joint and not is_late)
+        slow += ["the models of later events"] * bool(results.by_order)
+        above = f"Above {further.LARGE:,} {results.words.subjects}"
+        notes += [f"{above}, the report leaves out {joined(slow)}, to save time."] if slow else []
     if len(results.by_order) > 1:
         notes.append(
             "The models of the next event (PWP: Prentice, Williams and Peterson) compare those who "

@@ -10,7 +10,9 @@ from sklearn.base import BaseEstimator
 from skrecur import AndersenGillRate, GhoshLinRegression, JointFrailty
 from skrecur._analysis.comparison import trying
 from skrecur._analysis.report.study import RATIO, Study
+from skrecur._analysis.report.words import NO_EPISODES
 from skrecur._utils import frames
+from skrecur.events._array import Histories
 from skrecur.events.reshaping._by_event import by_event
 from skrecur.events.reshaping._composite import composite
 from skrecur.models._base.deaths import counts_deaths
@@ -36,14 +38,14 @@ class Further(NamedTuple):
 
 def is_large(study: Study) -> bool:
     """Whether the slowest models are left out."""
-    return len(study.flat.labels) > LARGE
+    return len(study.used.labels) > LARGE
 
 
-def _fitted(study: Study, model: BaseEstimator) -> BaseEstimator:
+def _fitted(study: Study, model: BaseEstimator, flat: Histories) -> BaseEstimator:
     """Fit a model, unless the main one is of its kind: a page has one result for each model."""
     main = study.plan.main
     is_main = type(study.plan.models[main]) is type(model)
-    return study.fit(main) if is_main else study.fitted(model)
+    return study.fit(main) if is_main else study.fitted(model, flat)
 
 
 def columns_of_groups(study: Study) -> list[int]:
@@ -66,10 +68,11 @@ def with_deaths(
     strata = getattr(plan.models[plan.main], "strata", None)
     exact, is_composite, period = not flat.is_panel, counts_deaths(flat), plan.times.period
     if exact and not plan.crossover:
-        with trying("the Ghosh–Lin model", study.warnings):
-            fit = _fitted(study, GhoshLinRegression(strata, columns_of_groups(study) or None))
-            found = study.ratios(fit, options).table
-            yield Further(f"Mean {events}, none after death", "Ghosh–Lin", found)
+        model = GhoshLinRegression(strata, columns_of_groups(study) or None)
+        with study.trying_model("Ghosh–Lin", model):
+            found = study.ratios(_fitted(study, model, study.with_episodes), options).table
+            aside = f", {NO_EPISODES}" * (plan.main == "Ghosh–Lin" and study.share_in_episodes > 0)
+            yield Further(f"Mean {events}, none after death{aside}", "Ghosh–Lin", found)
     if exact and not is_composite:
         with trying("the composite with death", study.warnings):
             fit = study.fitted(AndersenGillRate(strata=strata), composite(flat))
@@ -80,15 +83,20 @@ def with_deaths(
             found = rates_while_alive(fit_of(means).mean, period.end, **options)[RATIO].iloc[1:]
             outcome = f"{events[:1].upper()}{events[1:]} per time alive"
             yield Further(f"{outcome} {period.in_words(plan.unit)}", "unadjusted", found)
-    is_cheap = not is_large(study) or plan.main == "joint frailty"
-    dead = np.unique(study.groups.cat.codes[study.counted & flat.rows.terminal])
-    is_possible = exact and not is_composite and len(dead) == len(plan.arms)
-    if is_possible and is_cheap and study.contrasts is not None:
-        with trying("the joint frailty model", study.warnings):
-            joint = unwrap(_fitted(study, JointFrailty()))[1]
+    if suits_joint_frailty(study) and (not is_large(study) or plan.main == "joint frailty"):
+        with study.trying_model("joint frailty", JointFrailty()):
+            joint = unwrap(_fitted(study, JointFrailty(), flat))[1]
             for outcome, prefix in ((f"Rate of {events}", ""), ("Hazard of death", "death:")):
                 found = study.coefficient_ratios(joint, options, prefix)
                 yield Further(f"{outcome} at the same frailty", "joint frailty", found)
+
+
+def suits_joint_frailty(study: Study) -> bool:
+    """Whether each group has deaths, apart from its events, and a coefficient."""
+    flat = study.flat
+    dead = np.unique(study.groups.cat.codes[study.counted & flat.rows.terminal])
+    has_deaths = len(dead) == len(study.plan.arms) and not counts_deaths(flat)
+    return has_deaths and not flat.is_panel and study.contrasts is not None
 
 
 def by_order(study: Study) -> Iterator[Further]:

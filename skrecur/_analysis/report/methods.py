@@ -10,7 +10,7 @@ from skrecur._analysis.report.plan import ratio_is_coefficient
 from skrecur._analysis.report.results import Results
 from skrecur._analysis.report.words import capitalised, singular
 from skrecur._utils import formatting
-from skrecur.models._base.deaths import counts_deaths, episodes
+from skrecur.models._base.deaths import counts_deaths
 
 _LIBRARIES = ["numpy", "scipy", "pandas", "scikit-learn", "formulaic"]
 _SOURCES = {
@@ -63,14 +63,20 @@ def methods(results: Results) -> str:
     others, strata = list(results.by_model)[1:], formatting.joined(plan.categories)
     fitted = {found.model.split(",")[0] for found in results.with_deaths + results.by_order}
     further = [text for name, text in _FURTHER.items() if name in fitted]
+    real_means = ["the mean functions"] * (fitted_means is not None)
+    real_means += [f"the {words.events} per time alive"] * ("unadjusted" in fitted)
+    real_means += ["the Ghosh–Lin ratio"] * ("Ghosh–Lin" in fitted - {plan.main})
+    real_means += ["the forecasts"] * (results.forecasts is not None)
     sentences += [
         "The ratio is the model's coefficient, which need not equal a ratio of means."
         * (ratio_is_coefficient(plan.models[plan.main]) and plan.treatment is not None),
         f"Crude rates are {words.events} over time at risk.",
         f"Mean functions were estimated by the method of {method}."
         * (results.mean_functions is not None),
-        "Time within episodes is not at risk in the rates, and is part of the means' period."
-        * (results.mean_functions is not None and len(episodes(study.flat).row) > 0),
+        f"Time within episodes counts as time without {words.events} in "
+        f"{formatting.joined(real_means)}, and is otherwise not at risk."
+        if real_means and study.share_in_episodes
+        else "",
         f"Two-sided {formatting.percent(plan.level)} confidence intervals and Wald tests "
         f"{variance}.",
         "Estimates use the sampling weights, and counts do not."

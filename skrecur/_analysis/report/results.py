@@ -10,11 +10,13 @@ from skrecur._analysis.report import endings, further, rates
 from skrecur._analysis.report.checks import CHECKS, CONSTANT_RATIO, Check, Checker
 from skrecur._analysis.report.fleet import Fleet
 from skrecur._analysis.report.further import Further
+from skrecur._analysis.report.plan import allows_for_death
 from skrecur._analysis.report.study import RATIO, Ratios, Study
 from skrecur._analysis.report.withdrawals import Withdrawals
 from skrecur._analysis.report.words import Words
 from skrecur._inference.saturation import SATURATED
 from skrecur._utils.progress import progress_bar
+from skrecur.models._base.deaths import EPISODES_UNSEEN
 from skrecur.models._base.mean_function import EXACT_FIT
 from skrecur.models._base.regression import DispersedModel
 from skrecur.models._base.sample import ONE_CLUSTER
@@ -56,7 +58,7 @@ class Results:
     def warnings(self) -> list[str]:
         """The warnings so far, without those that a check or a gap in a band already shows."""
         # A few subjects often have equal counts for a while, which only leaves a gap in a band.
-        needless = (EXACT_FIT, *[ONE_CLUSTER, SATURATED] * self.study.is_alone)
+        needless = (EXACT_FIT, EPISODES_UNSEEN, *[ONE_CLUSTER, SATURATED] * self.study.is_alone)
         return [text for text in self.study.warnings if not text.endswith(needless)]
 
     @cached_property
@@ -96,6 +98,13 @@ class Results:
             return None
         with collecting(self.study.warnings):
             return self.study.ratios(self.study.fit(self.plan.main), self.study.options)
+
+    @property
+    def ratio_ignores_episodes(self) -> bool:
+        """Whether the finding's ratio is of means that are those of episodes that take no time."""
+        if self.ratios is None or not self.study.share_in_episodes:
+            return False
+        return self.ratios.of_means or allows_for_death(self.plan.models[self.plan.main])
 
     @cached_property
     def mean_functions(self) -> MeanCumulativeFunction | None:
@@ -202,7 +211,7 @@ class Results:
         names = [plan.main, "shared frailty", "panel quasi-likelihood", "negative binomial"]
         for name in filter(plan.models.__contains__, dict.fromkeys(names)):
             if isinstance(plan.models[name], DispersedModel) and "conditional" not in name:
-                with trying(f"the {name} model", study.warnings):
+                with study.trying_model(name, plan.models[name]):
                     model = unwrap(study.fit(name))[1]
                     # The bridge has a dispersion only if the model that it corrects has one.
                     if isinstance(model, DispersedModel) and hasattr(model, "dispersion_"):

@@ -18,7 +18,7 @@ from skrecur._analysis.report.document import Block, Figure, Paragraph, Section
 from skrecur._analysis.report.periods import Period
 from skrecur._analysis.report.plan import allows_for_death, ratio_is_coefficient
 from skrecur._analysis.report.results import Results
-from skrecur._analysis.report.words import capitalised, ratio_name
+from skrecur._analysis.report.words import NO_EPISODES, capitalised, ratio_name
 from skrecur._utils import formatting, frames
 from skrecur.events import _account
 from skrecur.events._account import RowAccount
@@ -57,6 +57,7 @@ def checks(results: Results) -> list[Check]:
     plan, words, hazards = results.plan, results.words, results.hazards_of_death
     others = [
         *results.checks,
+        *_episodes_check(results),
         *fleet_sections.power_law_check(results),
         *withdrawal_section.check(results),
     ]
@@ -78,6 +79,16 @@ def checks(results: Results) -> list[Check]:
     if plan.on_grid:
         advice = advice.replace("ratio.", "ratio, and compare the further ratios with death.")
     return [Check("Deaths", answer, advice * any(sides.values())), *others]
+
+
+def _episodes_check(results: Results) -> list[Check]:
+    if not results.ratio_ignores_episodes:
+        return []
+    answer = (
+        f"The model takes {results.words.events} to go on during episodes. So if episodes take "
+        "more time in one group, its ratio is not that of the means that the groups really have."
+    )
+    return [Check("Episodes", answer, "For that ratio, leave the episodes in the time at risk.")]
 
 
 def attention(results: Results, shown: Callable[[str], str]) -> Section:
@@ -119,6 +130,9 @@ def what_was_read(results: Results, source: Source, shown: Callable[[str], str])
         facts.append(f"Changing within {words.subjects}: {formatting.joined(overview.changing)}.")
     flat = study.flat
     facts += ["Each death is also an event."] * counts_deaths(flat)
+    if share := study.share_in_episodes:
+        taken = f"{share:.0%}" if share >= 0.01 else "under 1%"
+        facts.append(f"Episodes take {taken} of the follow-up, and are not time at risk.")
     if late := int((flat.is_entry & (flat.rows.start > 0) & study.counted).sum()):
         facts.append(f"Entering after time 0: {words.number_of_subjects(late)}.")
     if idle := int(overview.counts["without_follow_up"].iloc[-1]):
@@ -195,6 +209,8 @@ def effects(results: Results) -> Section:
             f"{results.words.subject} {span}, had all been in that group, with the covariates that "
             "they entered with. Unlike the finding's, these numbers rest on the model."
         )
+        if results.study.share_in_episodes:
+            note += f" They are the means that would be seen {NO_EPISODES}."
         if plan.times.horizon > results.study.y["stop"].max():
             note += " They carry it on beyond all follow-up."
         blocks += [tables.adjusted_table(results), Paragraph(note, "note")]

@@ -26,8 +26,7 @@ from skrecur.effects import adjusted_means, subgroups
 from skrecur.effects._arms import Arms
 from skrecur.effects._model_data import ModelData
 from skrecur.events._array import Histories
-from skrecur.events._spans import Spans
-from skrecur.models._base.deaths import episodes
+from skrecur.models._base.deaths import share_in_episodes, with_episodes
 from skrecur.models._base.encoding import as_frame
 from skrecur.models._base.fit import RegressionFit
 from skrecur.models._base.mean_model import fit_histories, fit_of
@@ -37,6 +36,7 @@ from skrecur.models._base.unwrap import transformed, unwrap
 RATIO = ["ratio", "ratio_lower", "ratio_upper", "p"]
 # With fewer rows a fit is mostly Python, which two threads cannot run at once.
 _FEWEST_FOR_A_THREAD = 10_000
+_ONLY_AS_MAIN = " To set this model's options, make it the report's main model."
 
 
 class FitParams(TypedDict, total=False):
@@ -140,12 +140,17 @@ class Study:
 
     @cached_property
     def with_episodes(self) -> Histories:
-        """The data for a mean. Nobody has events during an episode, so its time is observed."""
-        flat = self.flat
-        if not len((stays := episodes(flat)).row):
-            return flat
-        spans = Spans.union(*map(np.concatenate, zip(flat.spans, stays, strict=True)))
-        return Histories.exact(flat.rows, spans, flat.events)
+        """The data for a mean, in which the time of an episode is observed."""
+        return with_episodes(self.flat)
+
+    @cached_property
+    def used(self) -> Histories:
+        """The rows that have weight."""
+        return self.flat.take(self.counted)
+
+    @cached_property
+    def share_in_episodes(self) -> float:
+        return share_in_episodes(self.used)
 
     @cached_property
     def weight(self) -> Array:
@@ -284,9 +289,22 @@ class Study:
 
     def sensitivity(self, name: str) -> Ratios | None:
         """The ratios by another of the plan's models; None, with a warning, if it fails."""
-        with trying(f"the {name} model", self.warnings):
+        with self.trying_model(name, self.plan.models[name]):
             return self.ratios(self.fit(name), self.options)
         return None
+
+    @contextmanager
+    def trying_model(self, name: str, model: BaseEstimator) -> Iterator[None]:
+        """As `trying`, with a remark on advice that only the main model can take."""
+        known = len(self.warnings)
+        with trying(f"the {name} model", self.warnings):
+            yield
+        if name != self.plan.main:
+            options = [key if "_" in key else f"{key}=" for key in model.get_params()]
+            self.warnings[known:] = [
+                text + _ONLY_AS_MAIN * any(option in text for option in options)
+                for text in self.warnings[known:]
+            ]
 
     def subgroups(self) -> pd.DataFrame | None:
         """The main model's ratios within subgroups."""

@@ -19,6 +19,7 @@ from skrecur.events._account import RowAccount, roles
 from skrecur.models._base.unwrap import unwrap
 from skrecur.preprocessing import Formula
 
+NO_EPISODES = "if episodes took no time"
 _SINGULARS = {
     "people$": "person",
     "children$": "child",

@@ -1,5 +1,6 @@
 """The estimates of a fit: its parameters with each kind of variance, their summary and tests."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,7 +15,7 @@ from skrecur._inference.hypothesis import ChiSquareTest, hotelling
 from skrecur._inference.leverage import DegreesOfFreedom, Leverage
 from skrecur._inference.solver import Solved
 from skrecur._utils.messages import check_choice, counted, listing
-from skrecur._utils.notes import warn
+from skrecur._utils.notes import Note, warn
 from skrecur._utils.typing import Array
 from skrecur.models._base.terms import Terms, warn_of_fragile
 
@@ -26,6 +27,9 @@ _FEWEST_DEGREES = 3.0
 # Where a few large weights cost most of the degrees of freedom, others as large are often missing
 # from the sample, and the sandwich is too small well before Student's t would say so.
 _UNEVEN, _FEWEST_IF_UNEVEN = 0.25, 50
+_BEHIND_A_NAME = re.compile(
+    r"Few subjects .*? behind (['\"].*) \(about (\d+) degrees? of \w+\), (.*)"
+)
 
 
 @dataclass(frozen=True)
@@ -183,7 +187,21 @@ def warn_of_few(what: str, degrees: float, variance: str) -> None:
     remedy = "so the robust p-value and interval are too hopeful. Use variance='small-sample'"
     if variance == "small-sample":
         remedy = "so even the small-sample result is rough. Merge rare levels, or test fewer terms"
-    warn(
-        f"Few subjects or clusters stand behind {what} (about {degrees:.0f} degrees of "
-        f"freedom), {remedy}."
-    )
+    warn(_few(what, degrees, f"{remedy}."))
+
+
+def _few(what: str, degrees: float, ending: str) -> str:
+    about = f"about {counted(np.round(degrees), 'degree')} of freedom"
+    return f"Few subjects or clusters stand behind {what} ({about}), {ending}"
+
+
+def with_few_joined(notes: list[Note]) -> list[Note]:
+    """Some warnings, in which those of few subjects behind a named term have become one."""
+    found = [match for note in notes if (match := _BEHIND_A_NAME.fullmatch(note.text))]
+    if len(found) < 2:
+        return notes
+    names = list(dict.fromkeys(match[1] for match in found))
+    shown = ", ".join(names[:10]) + f" and {len(names) - 10} more" * (len(names) > 10)
+    text = _few(shown, min(int(match[2]) for match in found), found[0][3])
+    others = [note for note in notes if not _BEHIND_A_NAME.fullmatch(note.text)]
+    return [Note(text, UserWarning), *others]

@@ -1,5 +1,7 @@
 """Follow-up for death, which goes on through gaps in the time at risk of events."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skrecur._utils import frames, grouped
@@ -9,6 +11,11 @@ from skrecur._utils.typing import Array
 from skrecur.events._array import Histories
 from skrecur.events._spans import Spans
 from skrecur.models._base.sample import Sample
+
+EPISODES_UNSEEN = (
+    "A gap counts as time in which events go on unseen, so means and forecasts are more than "
+    "subjects really have. For those, leave the episodes in the time at risk."
+)
 
 
 def follow_up_for_death(sample: Sample, model: str) -> tuple[Spans, Array]:
@@ -20,12 +27,11 @@ def follow_up_for_death(sample: Sample, model: str) -> tuple[Spans, Array]:
             "common visits, use MeanCumulativeFunction('ghosh-lin') or nonparametric.while_alive."
         )
     sample.require_whole_subjects()
-    start, stop, died = rows.start.copy(), rows.stop.copy(), rows.terminal.copy()
+    start, stop, died = rows.start.copy(), _until_next_row(flat), rows.terminal.copy()
     first = last = np.arange(len(flat))
     if len(flat) > len(flat.labels):
         order = grouped.order_by(flat.process, start)
         ends = grouped.closes(flat.process[order])
-        stop[order[~ends]] = start[order[1:][~ends[:-1]]]
         first, last = order[np.roll(ends, 1)], order[ends]
     if sample.idle is not None:
         idle, size = sample.idle.rows, len(flat.labels)
@@ -47,22 +53,51 @@ def follow_up_for_death(sample: Sample, model: str) -> tuple[Spans, Array]:
 
 
 def episodes(flat: Histories) -> Spans:
-    """The gaps in the time at risk that open with an event, as stays in hospital do."""
-    gaps = flat.spans.complement(flat.rows.start, flat.rows.stop)
+    """The gaps in the time at risk that open with an event, as stays in hospital do.
+
+    A gap may lie between two rows of a subject, and then belongs to the first; or run through rows.
+    """
+    gaps = flat.spans.complement(flat.rows.start, _until_next_row(flat))
     if flat.is_panel or not len(gaps.row):
         return gaps.take(np.arange(0))
-    return gaps.take(np.isin(grouped.pairs(gaps.row, gaps.start), grouped.pairs(*flat.events[:2])))
+    order = grouped.order_by(flat.process[gaps.row], gaps.start)
+    process, start, stop = flat.process[gaps.row[order]], gaps.start[order], gaps.stop[order]
+    opens = grouped.opens(process) | (start > np.roll(stop, 1))
+    events = grouped.pairs(flat.process[flat.events.row], flat.events.time)
+    at_event = np.isin(grouped.pairs(process[opens], start[opens]), events)
+    return gaps.take(np.sort(order[at_event[np.cumsum(opens) - 1]]))
+
+
+def _until_next_row(flat: Histories) -> Array:
+    """Each row's stop, or the later start of its subject's next row."""
+    start, stop = flat.rows.start, flat.rows.stop.copy()
+    if len(flat) > len(flat.labels):
+        order = grouped.order_by(flat.process, start)
+        followed = np.flatnonzero(~grouped.closes(flat.process[order]))
+        stop[order[followed]] = np.maximum(stop[order[followed]], start[order[followed + 1]])
+    return stop
+
+
+def with_episodes(flat: Histories) -> Histories:
+    """The data for a mean. Nobody has events during an episode, so its time is observed."""
+    if not len((stays := episodes(flat)).row):
+        return flat
+    stop = np.maximum(flat.rows.stop, grouped.largest(stays.row, stays.stop, len(flat)))
+    spans = Spans.union(*map(np.concatenate, zip(flat.spans, stays, strict=True)))
+    return Histories.exact(replace(flat.rows, stop=stop), spans, flat.events)
+
+
+def share_in_episodes(flat: Histories) -> float:
+    """The share of the follow-up that episodes take."""
+    if not len((stays := episodes(flat)).row):
+        return 0.0
+    return float((stays.stop - stays.start).sum() / (_until_next_row(flat) - flat.rows.start).sum())
 
 
 def warn_of_episodes(flat: Histories) -> None:
     """Warn if episodes take much of the time."""
-    gaps, rows = episodes(flat), flat.rows
-    if (share := (gaps.stop - gaps.start).sum() / ((rows.stop - rows.start).sum() or 1)) > 0.1:
-        warn(
-            f"Episodes take {share:.0%} of the follow-up. A gap counts as time in which events go "
-            "on unseen, so means and forecasts are more than subjects really have. For those, "
-            "leave the episodes in the time at risk."
-        )
+    if (share := share_in_episodes(flat)) > 0.1:
+        warn(f"Episodes take {share:.0%} of the follow-up. {EPISODES_UNSEEN}")
 
 
 def counts_deaths(flat: Histories) -> bool:
