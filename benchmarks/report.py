@@ -13,7 +13,7 @@ def measure(subjects):
     X, y = trial(subjects)
     calls = partial(AndersenGillRate().fit, X, y), partial(report, X, y, treatment="treatment")
     with listening():
-        fit, whole = in_turns(calls, 5)
+        fit, whole = in_turns(calls, 9)
     return {
         "Subjects": f"{subjects:,}",
         "Rate fit": duration(fit),

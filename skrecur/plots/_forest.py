@@ -71,7 +71,7 @@ class _Forest:
         marks = [
             alt.Chart(rows)
             .mark_text(align="left", fontWeight="bold" if bold else "normal", color=style.INK)
-            .encode(x=alt.value(0 if bold else 8), y=self._y, text="label:N")
+            .encode(x=alt.XValue(0 if bold else 8), y=self._y, text="label:N")
             for bold, rows in self._labels.groupby("bold")
         ]
         return self._column(marks, self._labels["label"], [title])
@@ -79,7 +79,7 @@ class _Forest:
     def texts(self, field: str, *title: str) -> _Column:
         data = self._entries.reindex(columns=["y", field]).dropna()
         marks = alt.Chart(data).mark_text(align="left", color=style.INK)
-        marks = marks.encode(x=alt.value(0), y=self._y, text=f"{field}:N")
+        marks = marks.encode(x=alt.XValue(0), y=self._y, text=f"{field}:N")
         return self._column([marks], data[field], list(title))
 
     def ratios(self, arms: Sequence[Hashable], level: float, width: int) -> _Column:

@@ -22,7 +22,7 @@ from skrecur.models._base.unwrap import unwrap
 
 # Below the first size the small-sample interval is the better; above the second it is the same.
 _SMALL_STUDY, _LARGE_STUDY = 100, 2000
-CONSTANT_RATIO = "A constant ratio"
+CONSTANT_RATIO, LEAVING = "A constant ratio", "Leaving early"
 REVERSES = "The effect reverses."
 
 
@@ -223,7 +223,7 @@ class Checker:
 
 CHECKS = {
     CONSTANT_RATIO: Checker.constant_ratio,
-    "Leaving early": Checker.leaving,
+    LEAVING: Checker.leaving,
     "The model's own variance": Checker.variance,
     "The size of the study": Checker.size,
 }

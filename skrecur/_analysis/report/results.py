@@ -1,13 +1,14 @@
 """Every number of a report, each computed once and when it is first needed."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from skrecur._analysis.comparison import collecting, trying
 from skrecur._analysis.report import endings, further, rates
-from skrecur._analysis.report.checks import CHECKS, CONSTANT_RATIO, Check, Checker
+from skrecur._analysis.report.checks import CHECKS, CONSTANT_RATIO, LEAVING, Check, Checker
 from skrecur._analysis.report.fleet import Fleet
 from skrecur._analysis.report.further import Further
 from skrecur._analysis.report.plan import allows_for_death
@@ -16,6 +17,7 @@ from skrecur._analysis.report.withdrawals import Withdrawals
 from skrecur._analysis.report.words import Words
 from skrecur._inference.saturation import SATURATED
 from skrecur._utils.progress import progress_bar
+from skrecur._utils.threads import Job
 from skrecur.models._base.deaths import EPISODES_UNSEEN
 from skrecur.models._base.mean_function import EXACT_FIT
 from skrecur.models._base.regression import DispersedModel
@@ -23,10 +25,10 @@ from skrecur.models._base.sample import ONE_CLUSTER
 from skrecur.models._base.unwrap import unwrap
 from skrecur.nonparametric import MeanCumulativeFunction
 
-# In the order of their warnings. The other models come late, since they may be fitted meanwhile.
+# In the order of their warnings. What a second thread may compute meanwhile comes late.
 _PARTS = [
-    *("ratios", "rates", "adjusted_means", "subgroups", "checks"),
-    *("with_deaths", "by_order", "by_model", "dispersion", "amounts", "forecasts", "withdrawals"),
+    *("ratios", "rates", "adjusted_means", "subgroups", "constant_ratio", "with_deaths"),
+    *("by_order", "by_model", "dispersion", "checks", "amounts", "forecasts", "withdrawals"),
 ]
 
 
@@ -38,7 +40,8 @@ class Results:
 
     def __init__(self, study: Study, words: Words) -> None:
         self.study, self.plan, self.words = study, study.plan, words
-        self._checker = Checker(study, words)
+        checker = Checker(study, words)
+        self._checks: dict[str, Job] = {name: partial(checker.run, name) for name in CHECKS}
 
     def compute_all(self) -> None:
         """Compute every part, and show progress on a terminal."""
@@ -49,7 +52,8 @@ class Results:
         ):
             if self.plan.covariates:
                 study.fit(self.plan.main)
-            with study.fitting_ahead():
+            with study.fitting_ahead() as start:
+                self._checks[LEAVING] = start(self._checks[LEAVING])
                 for name in _PARTS:
                     bar.update()
                     getattr(self, name)
@@ -153,12 +157,12 @@ class Results:
     @cached_property
     def constant_ratio(self) -> Check | None:
         """The check that the finding itself depends on."""
-        return self._checker.run(CONSTANT_RATIO)
+        return cast(Check | None, self._checks[CONSTANT_RATIO]())
 
     @cached_property
     def checks(self) -> list[Check]:
         """Each check that applies."""
-        others = [self._checker.run(name) for name in CHECKS if name != CONSTANT_RATIO]
+        others = [run() for name, run in self._checks.items() if name != CONSTANT_RATIO]
         return [check for check in (self.constant_ratio, *others) if check is not None]
 
     @cached_property

@@ -20,7 +20,7 @@ from skrecur._analysis.report.plan import (
 )
 from skrecur._inference.sandwich import Clusters
 from skrecur._utils.notes import listening
-from skrecur._utils.threads import second_thread
+from skrecur._utils.threads import Job, second_thread
 from skrecur._utils.typing import Array
 from skrecur.effects import adjusted_means, subgroups
 from skrecur.effects._arms import Arms
@@ -200,19 +200,22 @@ class Study:
         return self.fits[name]
 
     @contextmanager
-    def fitting_ahead(self) -> Iterator[None]:
-        """In a large study, fit the plan's other models while a block computes the rest."""
+    def fitting_ahead(self) -> Iterator[Callable[[Job], Job]]:
+        """In a large study, fit the plan's other models while a block computes the rest.
+
+        The block gets a function that starts a further job, and returns one that gives its result.
+        """
         if self.plan.treatment is None or len(self.y) < _FEWEST_FOR_A_THREAD:
-            yield
+            yield lambda job: job
             return
         # The thread must find these made.
-        _ = self.flat, self.model_columns
+        _ = self.flat, self.used, self.groups, self.model_columns
         with second_thread() as start:
             for name, model in list(self.plan.models.items())[1:]:
                 if name not in self.fits:
                     self.started[name] = start(partial(self.fitted, model))
             try:
-                yield
+                yield start
             finally:
                 self.started.clear()
 
