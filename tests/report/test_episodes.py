@@ -45,6 +45,14 @@ def test_an_episode_is_found_between_rows_and_through_them():
     assert (start.min(), stop.max(), (stop - start).sum()) == (10, 30, 20)
 
 
+def test_a_lapse_of_enrolment_that_happens_to_follow_an_event_is_no_episode():
+    spans = pd.DataFrame({"id": np.repeat(range(10), 2), "from": [0, 60] * 10, "to": [30, 90] * 10})
+    log = pd.DataFrame({"id": range(10), "day": [30, *range(1, 10)]})
+    roles = {"subject": "id", "time": "day", "entry": "from", "follow_up": "to"}
+    _, y = events.from_tables(spans, log, **roles, spans=True)
+    assert not len(episodes(Histories.of(y)).row)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("changing", [[], ["pressure"]])
 def test_the_means_are_the_counts_however_the_rows_are_cut(changing):

@@ -65,6 +65,8 @@ def episodes(flat: Histories) -> Spans:
     opens = grouped.opens(process) | (start > np.roll(stop, 1))
     events = grouped.pairs(flat.process[flat.events.row], flat.events.time)
     at_event = np.isin(grouped.pairs(process[opens], start[opens]), events)
+    # Among gaps of another kind, as between spans of enrolment, a few follow an event by chance.
+    at_event &= at_event.mean() >= 0.5 or at_event.sum() >= 0.25 * len(events)
     return gaps.take(np.sort(order[at_event[np.cumsum(opens) - 1]]))
 
 
