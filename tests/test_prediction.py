@@ -86,7 +86,9 @@ def test_gaps_late_entry_and_the_latest_covariates_by_hand():
         model.dispersion_,
     )
     expected = 5 * treated * (1 + 2 * variance) / (1 + variance * (control + treated))
-    assert forecast(model, *new, 5).loc["new", "expected"] == pytest.approx(expected)
+    # The gap opens with an event, so it is an episode, although it lies between two rows.
+    with pytest.warns(UserWarning, match="Episodes take 33%"):
+        assert forecast(model, *new, 5).loc["new", "expected"] == pytest.approx(expected)
 
 
 def test_cuts_order_and_a_pipeline_change_nothing(trial):
