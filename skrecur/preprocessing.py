@@ -117,8 +117,6 @@ class Formula(TransformerMixin, BaseEstimator):
 
     # Maps the rewritten code of each factor to what the user wrote.
     _labels: Mapping[str, str] = MappingProxyType({})
-    # For a formula that was pickled without it.
-    sparse_output = False
 
     def __init__(
         self,
@@ -132,6 +130,9 @@ class Formula(TransformerMixin, BaseEstimator):
         self.passthrough = passthrough
         self.handle_unknown = handle_unknown
         self.sparse_output = sparse_output
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(_migration.upgraded(type(self), state))
 
     def fit(self, X: Covariates, y: object = None) -> Self:
         """Learn the levels and the constants of the transforms.

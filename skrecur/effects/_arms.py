@@ -96,7 +96,7 @@ def reference_grid(
     frame: pd.DataFrame, weight: Array, arms: Arms, categories: set[int]
 ) -> pd.DataFrame:
     """Every combination of the other categorical columns' levels, with numbers at their means."""
-    factors, centre = list[list[int]](), frame.iloc[:1].copy()
+    categorical, centre = [], frame.iloc[:1].copy()
     for position, (_, values) in enumerate(frame.items()):
         if position in arms.positions or values.isna().all():
             continue
@@ -105,8 +105,8 @@ def reference_grid(
             known = ~np.isnan(numbers)
             centre.isetitem(position, [np.average(numbers[known], weights=weight[known])])
         else:
-            factors.append([position])
-    factors = _with_dummies_joined(frame, factors)
+            categorical.append(position)
+    factors = _factors(frame, categorical)
     examples = [_example_rows(frame.iloc[:, positions]) for positions in factors]
     shape = list(map(len, examples))
     if (size := int(np.prod(shape, dtype=float))) > _MOST_CELLS:
@@ -123,19 +123,20 @@ def reference_grid(
 
 def _example_rows(columns: pd.DataFrame) -> Array:
     """A row for each level of one column, or of a block of dummies."""
-    is_block = columns.shape[1] > 1
-    values = columns.to_numpy(bool) @ np.arange(1, 1 + columns.shape[1]) if is_block else None
-    codes = pd.factorize(columns.iloc[:, 0] if values is None else values)[0]
+    values = columns.iloc[:, 0]
+    if columns.shape[1] > 1:
+        values = columns.to_numpy(bool) @ np.arange(1, 1 + columns.shape[1])
+    codes = pd.factorize(values)[0]
     return np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
 
 
-def _with_dummies_joined(frame: pd.DataFrame, factors: list[list[int]]) -> list[list[int]]:
-    """Make one factor of neighbouring true-or-false columns that are the dummies of one.
+def _factors(frame: pd.DataFrame, categorical: list[int]) -> list[list[int]]:
+    """The columns of each factor: one, or the neighbouring true-or-false dummies of one.
 
-    Those are never true together, as independent columns would often be.
+    Dummies are never true together, as independent columns would often be.
     """
     runs, taken = list[list[tuple[int, int]]](), None
-    for (position,) in factors:
+    for position in categorical:
         values = frame.iloc[:, position]
         flag = values.to_numpy(bool) if values.dtype.kind == "b" and not values.hasnans else None
         if flag is None or taken is None or (flag & taken).any():

@@ -191,9 +191,8 @@ def _rebuilt(flat: Histories, rows: Rows, spans: Spans, source: Array, events: E
     if flat.panel_counts is None:
         return Histories.exact(rows, spans, events)
     severe = None if flat.severe is None else flat.severe[source]
-    amounts = None if flat.panels is None else flat.amount_in(flat.panels)
-    amounts = None if amounts is None else amounts[source]
-    return Histories.of(pack_panels(rows, spans, flat.panel_counts[source], severe, amounts))
+    counts = flat.panel_counts[source]
+    return Histories(rows, spans.take(~np.isnan(counts)), events, spans, counts, severe)
 
 
 def warn_of_emptied_subjects(flat: Histories, remaining: Spans) -> None:
