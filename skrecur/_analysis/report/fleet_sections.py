@@ -109,8 +109,8 @@ def trend(results: Results) -> Section:
             f"was {words.with_interval(*fleet.gap[1:])}{f' {unit}' * bool(unit)}.",
         ]
         caption = (
-            "The mean function on log–log axes. A curve in the later points shows that the power "
-            "law does not fit. A rate that falls and then rises can pass the trend test."
+            "The mean function on log–log axes. A curve in the later points would show that the "
+            "power law does not fit. A rate that falls and then rises can pass the trend test."
         )
         if results.plan.on_grid:
             y, weight = results.study.y, results.study.fitting.get("sample_weight")

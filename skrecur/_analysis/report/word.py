@@ -159,7 +159,8 @@ def _widths(table: Table) -> list[float]:
     for place, heading in enumerate(table.header):
         cells = [row[place] for row in table.rows]
         words = [word for cell in cells for word in cell.split()]
-        word = max([_BOLD * _length(w) for w in heading.split()] + [*map(_length, words), 0])
+        # The room for bold headings also keeps a number whole where a wider font replaces Arial.
+        word = _BOLD * max(map(_length, [*heading.split(), *words]), default=0)
         least[place] = 2 * _PADDING + min(word, _WIDTH / 4)
         whole = 2 * _PADDING + min(max(map(_length, cells), default=0), _WIDTH / 3)
         enough[place] = max(least[place], whole)
