@@ -84,6 +84,8 @@ def assert_the_code_gives_the_same_numbers(app):
     summaries = pd.concat([model.summary(variance=variance) for model in names["models"].values()])
     assert_allclose(summaries[["coef", "se"]], analysis.coefficients[["coef", "se"]])
     assert names["result"].finding == report_finding(analysis.results)
+    # The page shows the report's own crude rates.
+    assert names["result"].rates["rate"].tolist() == analysis.results.rates["rate"].tolist()
     return names
 
 
